@@ -1,0 +1,1 @@
+"""The densities, and the NumPyro model that joins them."""

@@ -1,0 +1,106 @@
+"""The one joint density, as a NumPyro model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+from numpyro import handlers
+from numpyro.distributions import constraints
+
+from allopp_ppl.model.coalescent import Placement, log_coalescent
+from allopp_ppl.model.likelihood import log_likelihood
+from allopp_ppl.model.loci import Loci
+from allopp_ppl.model.parameters import Parameters
+from allopp_ppl.model.priors import Priors
+from allopp_ppl.model.spec import LOCUS_SITES, ModelSpec
+from allopp_ppl.model.species_prior import log_labelling, log_species_prior
+from allopp_ppl.model.substitution import process_of
+from allopp_ppl.trees.gene_tree import GeneTree
+from allopp_ppl.trees.segments import Segments, segments_of
+from allopp_ppl.trees.species_tree import Sites, Topology, active_slots, spread
+
+PRIOR_OF_SITE = {"rate": "clock_rate", "kappa_pyrimidine": "kappa"}
+GENE_SITES = ("gene_height", "branch_deviate")
+
+
+def _height(name: str, shape: tuple[int, ...]) -> Array:
+    """Heights depend on one another through a tree, so their density is a factor and the site itself is flat."""
+    return jnp.asarray(numpyro.sample(name, dist.ImproperUniform(constraints.positive, shape, ())))
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Call it with the discrete state. The continuous parameters are its sample sites."""
+
+    spec: ModelSpec
+    priors: Priors
+    species: tuple[str, ...]
+
+    def __call__(self, loci: Loci, topology: Topology, genes: GeneTree, placement: Placement | None = None) -> None:
+        sites = self.parameters(topology)
+        genes = genes._replace(height=_height("gene_height", genes.height.shape))
+        if self.spec.uses("clock_sd"):
+            deviate = numpyro.sample("branch_deviate", dist.Normal(0.0, 1.0).expand(genes.deviate.shape))
+            genes = genes._replace(deviate=jnp.asarray(deviate))
+        numpyro.factor("coalescent", log_coalescent(self.segments(topology, sites), genes, placement))
+        numpyro.factor("likelihood", log_likelihood(self.spec, loci, process_of(self.spec, sites), genes))
+
+    def parameters(self, topology: Topology) -> Sites:
+        """The part of the model above the gene trees."""
+        spec, priors, taxa = self.spec, self.priors, self.spec.taxa
+        sites: dict[str, Any] = {
+            "eta": numpyro.sample("eta", priors.distribution("eta")),
+            "lambda": numpyro.sample("lambda", priors.distribution("lambda_")),
+        }
+        for name, active in active_slots(taxa, topology).items():
+            if name.startswith("theta_"):
+                shape = float(getattr(priors, f"{name.removeprefix('theta_')}_shape"))
+                sites[name] = numpyro.sample(name, dist.Gamma(shape, 1 / sites["eta"]).expand(active.shape).mask(active))
+            else:
+                sites[name] = _height(name, active.shape)
+        history = spread(taxa, topology, sites)
+        numpyro.factor("species_history", log_species_prior(spec, priors, topology, history, sites["lambda"]))
+        numpyro.factor("labelling", log_labelling(taxa, topology))
+
+        in_force = {}  # a hierarchical prior must sample its own sites once, even if two sites use it
+        for name in filter(spec.uses, LOCUS_SITES):
+            field = PRIOR_OF_SITE.get(name, name)
+            if field not in in_force:
+                in_force[field] = priors.distribution(field)
+            sites[name] = numpyro.sample(name, in_force[field].expand(spec.loci_with(name).shape))
+        if priors.extra is not None:
+            priors.extra(Parameters(dict(sites), self.species, spec, topology, history))
+        return sites
+
+    def segments(self, topology: Topology, sites: Sites) -> Segments:
+        return segments_of(self.spec.taxa, topology, spread(self.spec.taxa, topology, sites))
+
+    def log_prior(self, topology: Topology, sites: Sites) -> Float[Array, ""]:
+        trace = traced(self.parameters, lambda site: sites[site["name"]], topology)
+        return jnp.stack([term.sum() for term in log_terms(trace).values()]).sum()
+
+
+def is_latent(site: dict[str, Any]) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def traced(function: Callable[..., Any], value_of: Callable[[Any], Array], *arguments: Any) -> dict[str, Any]:
+    """Run a model with `value_of(site)` at each latent site."""
+    substituted = handlers.substitute(function, substitute_fn=lambda site: value_of(site) if is_latent(site) else None)
+    with handlers.block():
+        return handlers.trace(substituted).get_trace(*arguments)
+
+
+def log_terms(trace: dict[str, Any]) -> dict[str, Array]:
+    """The log density of each site and factor. Unlike NumPyro's own sum, it is always −∞ outside a support."""
+    terms = {}
+    for name, site in trace.items():
+        if site["type"] == "sample":
+            value = site["fn"].log_prob(site["value"]) * (1.0 if site["scale"] is None else site["scale"])
+            inside = True if isinstance(site["fn"], dist.Unit) else jnp.all(site["fn"].support(site["value"]))
+            terms[name] = jnp.where(inside, value, -jnp.inf)
+    return terms

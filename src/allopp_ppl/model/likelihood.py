@@ -1,0 +1,108 @@
+"""The log likelihood of every locus, from its chunks of site patterns."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, Float
+
+from allopp_ppl.model.loci import Loci
+from allopp_ppl.model.pruning import Chunk, Walk, prune, prune_with_gradient
+from allopp_ppl.model.spec import ModelSpec
+from allopp_ppl.model.substitution import Process, transition_probabilities
+from allopp_ppl.trees.arrays import first
+from allopp_ppl.trees.gene_tree import GeneTree
+
+
+def _walk(tree: GeneTree) -> Walk:
+    n = tree.capacity
+    below = jnp.append(tree.children.reshape(-1), n + tree.size - 2)
+    above = first(below[None, :] == jnp.arange(n, 2 * n - 1)[:, None])
+    return Walk(below, jnp.where(tree.real, above, 2 * jnp.arange(n - 1)), tree.size - 1)
+
+
+def _matrices(process: Process, tree: GeneTree) -> Float[Array, "branch category 4 4"]:
+    length = jnp.where(tree.real[:, None], tree.height[:, None] - tree.node_height[tree.children], 1.0)
+    if len(tree.deviate):
+        length *= jnp.exp(process.clock_sd * tree.deviate[tree.children] - process.clock_sd**2 / 2)
+    root = jnp.broadcast_to(process.weight[:, None, None] * process.frequencies[None, None, :], (len(process.rate), 4, 4))
+    return jnp.concatenate([transition_probabilities(process, length.reshape(-1)), root[None]])
+
+
+def _as_one_kernel(loop: Callable[..., Any], count: Array, *arguments: Any) -> Any:
+    """Have XLA compile a nest of CPU loops whole. JAX 0.10 otherwise dispatches each small step; later ones need no hint."""
+    if jax.__version_info__ >= (0, 11):
+        return loop(count, *arguments)
+
+    def kernel(count: Array, *arguments: Any) -> Any:
+        # XLA aborts if such a kernel has an argument that it never reads, so the count is made to depend on them all.
+        for values in jax.tree.leaves(arguments):
+            count += values.reshape(-1)[0].astype(float) == -1e300
+        return loop(count, *arguments)
+
+    return set_xla_metadata(jax.jit(kernel)(count, *arguments), xla_cpu_small_call="true", inlineable="false")
+
+
+def _over_chunks(batched: bool, gradient: bool, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci) -> Any:
+    """Prune every chunk. The value and the gradient by the matrices are summed by locus."""
+    chunks = Chunk(loci.codes, loci.weights, invariant)
+    run: Any = prune_with_gradient if gradient else lambda *arguments: (prune(*arguments),)
+
+    def batch(locus: Array, chunk: Chunk) -> tuple[Array, ...]:
+        walk = Walk(walks.below[locus], walks.above[locus], walks.above.shape[1])
+        return run(walk, matrices[locus], chunk)
+
+    if batched:
+        results = jax.vmap(batch)(loci.locus, chunks)
+        return *(jax.ops.segment_sum(x, loci.locus, len(matrices)) for x in results[:2]), *results[2:]
+
+    def loop(count: Array, matrices: Array, walks: Walk, chunks: Chunk, owner: Array) -> tuple[Array, ...]:
+        def step(index: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:
+            locus = owner[index]
+            results = run(*jax.tree.map(lambda x: x[locus], (walks, matrices)), jax.tree.map(lambda x: x[index], chunks))
+            return tuple(
+                jax.lax.dynamic_update_index_in_dim(total, total[row] + result, row, 0)
+                for total, result, row in zip(totals, results, (locus, locus, index), strict=False)
+            )
+
+        shapes = [matrices.shape[:1], matrices.shape, chunks.weights.shape][: 3 if gradient else 1]
+        return jax.lax.fori_loop(0, count, step, tuple(jnp.zeros(shape) for shape in shapes))
+
+    return _as_one_kernel(loop, loci.chunks, matrices, walks, chunks, loci.locus)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _pruned(batched: bool, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci) -> Array:
+    return _over_chunks(batched, False, matrices, invariant, walks, loci)[0]
+
+
+def _forward(batched: bool, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci) -> tuple[Array, Any]:
+    value, by_matrices, by_invariant = _over_chunks(batched, True, matrices, invariant, walks, loci)
+    return value, (by_matrices, None if invariant is None else by_invariant, loci.locus)
+
+
+def _backward(_: bool, saved: Any, cotangent: Array) -> tuple[Array, Array | None, None, None]:
+    by_matrices, by_invariant, locus = saved
+    by_invariant = None if by_invariant is None else by_invariant * cotangent[locus, None]
+    return by_matrices * cotangent[:, None, None, None, None], by_invariant, None, None
+
+
+_pruned.defvjp(_forward, _backward)
+
+
+def _log_invariant(process: Process, loci: Loci) -> Float[Array, "chunk pattern"]:
+    common = jax.lax.reduce(loci.codes, np.uint8(15), jax.lax.bitwise_and, (1,))
+    allowed = (common[:, :, None] >> np.arange(4, dtype=np.uint8)[None, None, :]) & 1
+    chance = (allowed * (process.frequencies * process.invariant_share[:, None])[loci.locus, None, :]).sum(-1)
+    return jnp.where(chance > 0, jnp.log(jnp.where(chance > 0, chance, 1.0)), -jnp.inf)
+
+
+def log_likelihood(spec: ModelSpec, loci: Loci, process: Process, genes: GeneTree) -> Float[Array, " locus"]:
+    if spec.prior_only:
+        return jnp.zeros(len(spec.loci))
+    invariant = _log_invariant(process, loci) if spec.uses("invariant_share") else None
+    return _pruned(spec.batched, jax.vmap(_matrices)(process, genes), invariant, jax.vmap(_walk)(genes), loci)

@@ -1,0 +1,69 @@
+"""A data set packed into arrays of fixed shape. Nothing here imports JAX."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int, UInt8
+
+from allopp_ppl.data.dataset import ANY_BASE, Dataset
+from allopp_ppl.trees.taxa import species_order
+
+CHUNK_WIDTHS = (16, 32, 48, 64, 96, 128)
+CHUNK_OVERHEAD = 32  # the fixed cost of pruning one chunk, in site patterns
+
+
+class Loci(NamedTuple):
+    """Site patterns come in chunks of one width, so a long locus takes more chunks and pads no other."""
+
+    codes: UInt8[Any, "chunk sequence pattern"]  # bits 0 to 3 allow A, C, G, T
+    weights: Float[Any, "chunk pattern"]
+    locus: Int[Any, " chunk"]
+    chunks: Int[Any, ""]  # how many are in use
+    individual: Int[Any, "locus sequence"]  # -1 for padding
+
+
+class Packing(NamedTuple):
+    width: int
+    chunks: int
+    sequences: int
+
+
+def _round_up(count: int) -> int:
+    """The next of 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, ..., so that similar data share one compiled sampler."""
+    step = 1 << max(count.bit_length() - 3, 0)
+    return max(4, -(-count // step) * step)
+
+
+def packing_for(data: Dataset, devices: int = 1) -> Packing:
+    patterns = np.array([len(locus.weights) for locus in data.loci])
+    chunks = {width: int((-(-patterns // width)).sum()) for width in CHUNK_WIDTHS}
+    width = min(CHUNK_WIDTHS, key=lambda width: chunks[width] * (width + CHUNK_OVERHEAD))
+    sequences = max(len(locus.samples) for locus in data.loci)
+    return Packing(width, -(-_round_up(chunks[width]) // devices) * devices, sequences)
+
+
+def pack(data: Dataset, packing: Packing) -> Loci:
+    width, capacity, sequences = packing
+    codes = np.full((capacity, sequences, width), ANY_BASE, np.uint8)
+    weights, owner = np.zeros((capacity, width)), np.zeros(capacity, int)
+    individual = np.full((len(data.loci), sequences), -1)
+    number = {name: index for index, name in enumerate(data.individuals)}
+    chunk = 0
+    for index, locus in enumerate(data.loci):
+        individual[index, : len(locus.samples)] = [number[s.species, s.individual] for s in locus.samples]
+        for start in range(0, len(locus.weights), width):
+            part = locus.patterns[:, start : start + width]
+            codes[chunk, : part.shape[0], : part.shape[1]] = part
+            weights[chunk, : part.shape[1]] = locus.weights[start : start + width]
+            owner[chunk] = index
+            chunk += 1
+    return Loci(codes, weights, owner, np.array(chunk), individual)
+
+
+def species_of_sequences(data: Dataset, sequences: int) -> Int[np.ndarray, "locus sequence"]:
+    """Each sequence's species, numbered as in `Taxa`; 0 for padding."""
+    number = {name: index for index, name in enumerate(species_order(data.species))}
+    species = np.zeros((len(data.loci), sequences), int)
+    for index, locus in enumerate(data.loci):
+        species[index, : len(locus.samples)] = [number[sample.species] for sample in locus.samples]
+    return species

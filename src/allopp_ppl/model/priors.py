@@ -1,0 +1,159 @@
+"""The priors that a user may choose."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import numpyro.distributions as dist
+from numpyro import handlers
+from numpyro.distributions import Distribution, constraints
+
+from allopp_ppl.errors import InputError
+
+if TYPE_CHECKING:
+    from allopp_ppl.model.parameters import Parameters
+
+Prior = Distribution | Callable[[], Distribution] | None
+
+PRESETS = ("default", "starbeast", "beast")
+# Arguments, not distributions: making one starts JAX, which a run with a cached sampler can put off.
+DEFAULTS: dict[str, tuple[Any, ...]] = {
+    "eta": ("LogNormal", -6.0, 1.5),
+    "lambda_": ("LogNormal", 4.6, 2.0),
+    "clock_rate": ("LogNormal", 0.0, 1.0),
+    "kappa": ("LogNormal", 1.0, 1.25),
+    "frequencies": ("Dirichlet", [1.0] * 4),
+    "exchangeabilities": ("Dirichlet", [1.0] * 6),
+    "gamma_shape": ("Exponential", 1.0),
+    "invariant_share": ("Uniform", 0.0, 1.0),
+    "clock_sd": ("Exponential", 3.0),
+}
+STARBEAST = {"eta": ("LogUniform", 1e-6, 1.0), "lambda_": ("LogUniform", 0.1, 1e5), "clock_rate": ("Gamma", 0.1, 0.1)}
+SIMPLEX_SIZES = {"frequencies": 4, "exchangeabilities": 6}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Priors:
+    """Priors for a run. Whatever is left out comes from `preset`: "default", "starbeast" or "beast".
+
+    A prior is a NumPyro distribution, or a function without arguments that returns one. Such a function may sample
+    sites of its own, which makes the prior hierarchical. Priors of a locus's parameters hold for every locus.
+
+    `scenarios` gives the probabilities of A, B and C, and `hybridizations` those of 1, 2, ... hybridizations. `extra`
+    is called inside the model with the current `Parameters`, and may add NumPyro factors and sites.
+    """
+
+    preset: str = "default"
+    eta: Prior = None
+    lambda_: Prior = None
+    clock_rate: Prior = None
+    kappa: Prior = None
+    frequencies: Prior = None
+    exchangeabilities: Prior = None
+    gamma_shape: Prior = None
+    invariant_share: Prior = None
+    clock_sd: Prior = None
+    tip_shape: float = 4.0
+    rootward_shape: float = 2.0
+    hybrid_shape: float = 1.0
+    scenarios: Sequence[float] | None = None
+    hybridizations: Sequence[float] | None = None
+    extra: "Callable[[Parameters], None] | None" = None
+
+    def __post_init__(self) -> None:
+        if self.preset not in PRESETS:
+            raise InputError(f"There is no preset of priors called {self.preset!r}. Choose from {', '.join(PRESETS)}.")
+        for name in DEFAULTS:
+            if (prior := getattr(self, name)) is not None:
+                is_function = callable(prior) and not isinstance(prior, Distribution | type)
+                _check_support(name, handlers.seed(prior, 0)() if is_function else prior)
+        for name in ("tip_shape", "rootward_shape", "hybrid_shape"):
+            shape = getattr(self, name)
+            if not isinstance(shape, Real) or not 0 < float(shape) < np.inf:
+                raise InputError(f"The prior's {name} is {shape!r}. Give a positive number.")
+        for name, size in (("scenarios", 3), ("hybridizations", None)):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, _probabilities(name, getattr(self, name), size))
+        if self.extra is not None and not callable(self.extra):
+            raise InputError("The prior's extra must be a function of one argument, the current parameters.")
+
+    def _preset(self, name: str) -> tuple[Any, ...]:
+        return STARBEAST.get(name, DEFAULTS[name]) if self.preset == "starbeast" else DEFAULTS[name]
+
+    def distribution(self, name: str) -> Distribution:
+        """The prior in force for one of the fields. Call it inside a model if that prior is hierarchical."""
+        prior = getattr(self, name)
+        if prior is None:
+            family, *arguments = self._preset(name)
+            return getattr(dist, family)(*(np.array(x) if isinstance(x, list) else x for x in arguments))
+        return prior if isinstance(prior, Distribution) else prior()
+
+    @property
+    def scenario_chances(self) -> np.ndarray | None:
+        return None if self.scenarios is None else np.array(self.scenarios)
+
+    @property
+    def number_of_hybridizations(self) -> Sequence[float] | str | None:
+        return "beast" if self.hybridizations is None and self.preset == "beast" else self.hybridizations
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether `describe` says all there is to say, as it cannot for a user's objects."""
+        return self.extra is None and all(getattr(self, name) is None for name in DEFAULTS)
+
+    def describe(self) -> dict[str, str]:
+        described = {}
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value is None and field.name in DEFAULTS:
+                family, *arguments = self._preset(field.name)
+                described[field.name] = f"{family}({', '.join(map(str, arguments))})"
+            elif value is not None:
+                described[field.name] = _describe(value)
+        return {name.rstrip("_"): text for name, text in described.items()}
+
+
+def _describe(value: Any) -> str:
+    if isinstance(value, Distribution):
+        names = list(value.arg_constraints) or ["base_dist"]
+        parts = (f"{name}={_describe(getattr(value, name))}" for name in names if hasattr(value, name))
+        return f"{type(value).__name__}({', '.join(parts)})"
+    if code := getattr(value, "__code__", None):
+        held = [cell.cell_contents for cell in value.__closure__ or ()]
+        numbers = [x for x in (*code.co_consts, *held) if isinstance(x, Real)]
+        return f"function {value.__name__} ({hashlib.sha256(repr((code.co_names, numbers)).encode()).hexdigest()[:8]})"
+    if callable(value):
+        return f"function {type(value).__name__}"
+    return value if isinstance(value, str) else str(np.round(np.asarray(value, float), 12).tolist())
+
+
+def _probabilities(name: str, values: Any, size: int | None) -> tuple[float, ...]:
+    try:
+        chances = np.array(values, float)
+    except (TypeError, ValueError):
+        chances = np.array([])
+    right_shape = chances.ndim == 1 and len(chances) == (size or len(chances))
+    if not right_shape or not np.isfinite(chances).all() or (chances < 0).any() or chances.sum() <= 0:
+        raise InputError(f"The prior's {name} is {values!r}. Give {size or 'a list of'} probabilities, not all zero.")
+    return tuple(np.trim_zeros(chances / chances.sum(), "b").tolist() if size is None else (chances / chances.sum()).tolist())
+
+
+def _check_support(name: str, prior: Any) -> None:
+    refusal = f"The prior for {name.rstrip('_')}"
+    if not isinstance(prior, Distribution):
+        raise InputError(f"{refusal} is {prior!r}. Give a NumPyro distribution, such as dist.LogNormal(0, 1).")
+    refusal += f", {type(prior).__name__},"
+    if size := SIMPLEX_SIZES.get(name):
+        if not isinstance(prior.support, type(constraints.simplex)) or prior.shape() != (size,):
+            raise InputError(f"{refusal} must have the support of {size} shares that sum to 1, as a Dirichlet has.")
+        return
+    low, high = getattr(prior.support, "lower_bound", -np.inf), getattr(prior.support, "upper_bound", np.inf)
+    limit = 1 if name == "invariant_share" else np.inf
+    if prior.is_discrete or np.any(np.asarray(low) < 0) or np.any(np.asarray(high) > limit):
+        wanted = "numbers from 0 to 1, as Beta is" if limit == 1 else "positive real numbers, as LogNormal or Gamma is"
+        raise InputError(f"{refusal} has the support {prior.support}. It must be over {wanted}.")
+    if prior.shape() != ():
+        raise InputError(f"{refusal} has the shape {prior.shape()}. Give a distribution of one number.")

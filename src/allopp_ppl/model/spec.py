@@ -1,0 +1,67 @@
+"""Everything about a model that is fixed when it is compiled. Nothing here imports JAX."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Int
+
+from allopp_ppl.trees.taxa import Taxa
+
+SUBSTITUTION_MODELS = ("jc", "k80", "hky", "tn93", "gtr")
+CLOCKS = ("strict", "relaxed")
+
+
+@dataclass(frozen=True)
+class LocusModel:
+    substitution: str = "hky"
+    gamma_categories: int = 1
+    invariant_sites: bool = False
+    clock: str = "strict"
+
+    def has(self, site: str) -> bool:
+        return {
+            "kappa": self.substitution in ("k80", "hky", "tn93"),
+            "kappa_pyrimidine": self.substitution == "tn93",
+            "exchangeabilities": self.substitution == "gtr",
+            "frequencies": self.substitution in ("hky", "tn93", "gtr"),
+            "gamma_shape": self.gamma_categories > 1,
+            "invariant_share": self.invariant_sites,
+            "clock_sd": self.clock == "relaxed",
+        }[site]
+
+    def __str__(self) -> str:
+        gamma = f"+G{self.gamma_categories}" if self.gamma_categories > 1 else ""
+        return f"{self.substitution.upper()}{gamma}{'+I' * self.invariant_sites}, {self.clock} clock"
+
+
+LOCUS_SITES = (
+    "rate",
+    "kappa",
+    "kappa_pyrimidine",
+    "exchangeabilities",
+    "frequencies",
+    "gamma_shape",
+    "invariant_share",
+    "clock_sd",
+)
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    taxa: Taxa
+    species_prior: str  # birth-death, events or yule
+    infer_hybridizations: bool
+    loci: tuple[LocusModel, ...]
+    reference: int
+    alleles: bool = False
+    prior_only: bool = False
+    batched: bool = False  # prune all site patterns at once, as a GPU or several devices want, not chunk by chunk
+
+    def loci_with(self, site: str) -> Int[np.ndarray, " locus"]:
+        """The loci at which one of `LOCUS_SITES` is free."""
+        if site == "rate":
+            return np.delete(np.arange(len(self.loci)), self.reference)
+        return np.flatnonzero([locus.has(site) for locus in self.loci])
+
+    def uses(self, site: str) -> bool:
+        return len(self.loci_with(site)) > 0

@@ -1,0 +1,112 @@
+"""Hamiltonian Monte Carlo on all continuous sites at once, with each gene node held in its segment."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from allopp_ppl.model.joint import Model
+from allopp_ppl.model.loci import Loci
+from allopp_ppl.moves import state as metropolis
+from allopp_ppl.moves.coordinates import from_coordinates, to_coordinates
+from allopp_ppl.moves.shift import shifted_sites
+from allopp_ppl.moves.state import State, Tally, uniforms
+from allopp_ppl.trees.arrays import select
+from allopp_ppl.trees.gene_tree import sort_by_height
+from allopp_ppl.trees.species_tree import Sites
+
+DENSE_RATES = 32  # up to so many clock rates join the dense block
+
+
+class Metric(NamedTuple):
+    """Square roots of the inverse mass matrix's blocks."""
+
+    dense: Float[Array, "shared shared"]
+    diagonal: Float[Array, " other"]
+    gene: Float[Array, "locus class"]  # a gene node's class is its segment; the last is for unbounded gene roots
+
+
+class Blocks(NamedTuple):
+    dense: Float[Array, " shared"]
+    diagonal: Float[Array, " other"]
+    gene: Float[Array, "locus coalescence"]
+
+
+class Visit(NamedTuple):
+    """What adaptation learns from one trajectory."""
+
+    position: Blocks
+    gradient: Blocks
+    gene_class: Int[Array, "locus coalescence"]  # -1 for padding
+    acceptance: Float[Array, ""]
+
+
+def _block_names(model: Model, coordinates: Sites) -> tuple[list[str], list[str]]:
+    dense = [name for name, _ in shifted_sites(model.spec.taxa)] + ["lambda"]
+    dense += ["rate"] * (0 < len(model.spec.loci) - 1 <= DENSE_RATES)
+    return dense, sorted(coordinates.keys() - {*dense, "gene_height"})
+
+
+def to_blocks(model: Model, coordinates: Sites) -> Blocks:
+    dense, diagonal = (
+        jnp.concatenate([jnp.zeros(0), *(coordinates[name].reshape(-1) for name in names)])
+        for names in _block_names(model, coordinates)
+    )
+    return Blocks(dense, diagonal, coordinates["gene_height"])
+
+
+def _from_blocks(model: Model, blocks: Blocks, like: Sites) -> Sites:
+    coordinates = {"gene_height": blocks.gene}
+    for values, names in zip(blocks, _block_names(model, like), strict=False):
+        start = 0
+        for name in names:
+            coordinates[name] = values[start : start + like[name].size].reshape(like[name].shape)
+            start += like[name].size
+    return coordinates
+
+
+def hmc(key: Array, state: State, model: Model, loci: Loci, metric: Metric, step_size: Array, steps: Array | int) -> tuple[State, Tally, Visit]:
+    coordinates, frame = to_coordinates(model, state)
+    start = to_blocks(model, coordinates)
+    gene_class = jnp.where(frame.unbounded, metric.gene.shape[1] - 1, frame.placement.segment)
+    gene_scale = jnp.take_along_axis(metric.gene, gene_class, 1)
+
+    def whiten(dense: Array, blocks: Blocks) -> Blocks:
+        return Blocks((dense * blocks.dense[None, :]).sum(1), metric.diagonal * blocks.diagonal, gene_scale * blocks.gene)
+
+    def log_density(position: Blocks) -> tuple[Array, State]:
+        return from_coordinates(model, loci, state, frame, _from_blocks(model, position, coordinates))
+
+    def energy(momentum: Blocks, value: Array) -> Array:
+        return sum(((part**2).sum() / 2 for part in momentum), -value)
+
+    dense, diagonal = start.dense.size, start.diagonal.size
+    uniform = uniforms(key, dense + diagonal + start.gene.size + 2)
+    noise = jax.lax.erf_inv(2 * uniform[2:] - 1) * 2**0.5
+    momentum = Blocks(noise[:dense], noise[dense : dense + diagonal], noise[dense + diagonal :].reshape(start.gene.shape))
+    step_size = step_size * (0.6 + 0.8 * uniform[0])
+
+    def leapfrog(index: Array, carry: tuple) -> tuple:
+        """Round 0 only evaluates the start, so that the gradient is compiled once."""
+        position, moving, _, _, _, at_start = carry
+        velocity = whiten(metric.dense, moving)
+        position = jax.tree.map(lambda x, v: x + (index > 0) * step_size * v, position, velocity)
+        (value, reached), gradient = jax.value_and_grad(log_density, has_aux=True)(position)
+        kick = jnp.where((index == 0) | (index == steps), 0.5, 1.0) * step_size
+        moving = jax.tree.map(lambda p, g: p + kick * g, moving, whiten(metric.dense.T, gradient))
+        return position, moving, value, reached, gradient, select(index == 0, (value, gradient), at_start)
+
+    zero = jnp.zeros(())
+    end, final_momentum, value, reached, gradient, (start_value, start_gradient) = jax.lax.fori_loop(
+        0, steps + 1, leapfrog, (start, momentum, zero, state, start, (zero, start))
+    )
+    genes = reached.genes
+    in_order = jax.vmap(lambda tree: ((tree.node_height[tree.children] < tree.height[:, None]).all(1) | ~tree.real).all())(genes)
+    change = jnp.where(in_order.all() | jnp.isnan(value), value - start_value, -jnp.inf)
+    kinetic = energy(momentum, zero) - energy(final_momentum, zero)
+    accepted, tally = metropolis.decide(uniform[1], change, kinetic)
+    reached = reached._replace(genes=jax.vmap(sort_by_height)(genes))
+    state, position, gradient = select(accepted, (reached, end, gradient), (state, start, start_gradient))
+    acceptance = jnp.nan_to_num(jnp.exp(jnp.minimum(change + kinetic, 0.0)))
+    return state, tally, Visit(position, gradient, jnp.where(genes.real, gene_class, -1), acceptance)

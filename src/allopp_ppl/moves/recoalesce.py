@@ -1,0 +1,88 @@
+"""Cut a branch of each gene tree and let the loose lineage join the rest as the coalescent would.
+
+The proposal is the conditional prior, so only the likelihood enters the ratio, with the odds of picking that branch.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from allopp_ppl.model.coalescent import log_coalescent
+from allopp_ppl.model.joint import Model
+from allopp_ppl.model.likelihood import log_likelihood
+from allopp_ppl.model.loci import Loci
+from allopp_ppl.model.substitution import process_of
+from allopp_ppl.moves import state as metropolis
+from allopp_ppl.moves.state import State, Tally, index_below, uniforms
+from allopp_ppl.trees.arrays import first, put, select
+from allopp_ppl.trees.gene_tree import GeneTree, height_order, parents, regraft, renumber, reorder, representatives
+from allopp_ppl.trees.segments import Segments, to_height, to_level
+
+DEEP_SHARE = 0.4  # of the cuts go to the oldest third of the coalescences, which hold the species heights in place
+
+
+class Levelled(NamedTuple):
+    tree: GeneTree
+    tip: Int[Array, " node"]  # a tip whose path passes through the node
+    level: Float[Array, " node"]
+
+
+def levelled(segments: Segments, tree: GeneTree) -> Levelled:
+    tip = tree.tip_of[representatives(tree)]
+    inner, _ = to_level(segments, tip[tree.capacity :], tree.height)
+    return Levelled(tree, tip, jnp.concatenate([segments.level[tree.tip_of], inner]))
+
+
+def first_arrival(uniform: Float[Array, " node"], start: Array, end: Array) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    """Each branch catches a loose lineage at rate 1 between two levels. The one that does so first, and where."""
+    arrival = start - jnp.log(uniform)
+    arrival = jnp.where(arrival < end, arrival, jnp.inf)
+    return first(arrival == arrival.min()), arrival.min()
+
+
+def _propose(segments: Segments, current: Levelled, uniform: Array) -> tuple[Levelled, Array]:
+    tree, tip, level = current
+    n, count = tree.capacity, tree.size - 1
+    deep = (count + 2) // 3
+    cut = count - 1 - index_below(uniform[0], jnp.where(uniform[1] < DEEP_SHARE, deep, count))
+    side = index_below(uniform[2], 2)
+    loose, sibling = tree.children[cut, side], tree.children[cut, 1 - side]
+
+    node, parent = jnp.arange(2 * n - 1), parents(tree)
+    end = jnp.where(parent == node, jnp.inf, level[parent])
+    end = put(end, sibling, end[n + cut])
+    end = jnp.where(tree.real_node & (node != loose) & (node != n + cut), end, -jnp.inf)
+    start = jnp.maximum(jnp.maximum(level, level[loose]), segments.level[segments.ancestor[tip[loose]]][tip])
+    target, arrival = first_arrival(uniform[3:], start, end)
+    height = to_height(segments, tip[loose][None], arrival[None])[0][0]
+
+    moved = regraft(tree, cut, loose, target, height)
+    in_order = ((moved.node_height[moved.children] < moved.height[:, None]).all(1) | ~tree.real).all()  # rounding
+    rank, order = height_order(moved)
+    tip, level = put(tip, n + cut, tip[loose]), put(level, n + cut, arrival)
+
+    def log_chance(place: Array) -> Array:
+        return jnp.log((1 - DEEP_SHARE) / count + DEEP_SHARE * (place >= count - deep) / deep)
+
+    proposal = Levelled(renumber(moved, rank, order), reorder(tip, order), reorder(level, order))
+    return proposal, jnp.where(in_order, log_chance(rank[cut]) - log_chance(cut), -jnp.inf)
+
+
+def recoalesce(key: Array, state: State, model: Model, loci: Loci, repeats: Array | int) -> tuple[State, Tally]:
+    segments, process = model.segments(state.topology, state.sites), process_of(model.spec, state.sites)
+    shape = len(state.log_likelihood), 2 * state.genes.capacity + 3
+
+    def step(index: Array, carry: tuple[Levelled, Array, Tally]) -> tuple[Levelled, Array, Tally]:
+        current, likelihood, total = carry
+        uniform = uniforms(jax.random.fold_in(key, index), *shape)
+        proposal, log_hastings = jax.vmap(_propose, (None, 0, 0))(segments, current, uniform[:, 1:])
+        proposed = log_likelihood(model.spec, loci, process, proposal.tree)
+        change = jnp.where(log_hastings > -jnp.inf, proposed - likelihood, -jnp.inf)
+        accepted, tally = metropolis.decide(uniform[:, 0], change, log_hastings)
+        return *select(accepted, (proposal, proposed), (current, likelihood)), jax.tree.map(jnp.add, total, tally)
+
+    start = jax.vmap(levelled, (None, 0))(segments, state.genes), state.log_likelihood, Tally(*jnp.zeros(3))
+    (genes, _, _), likelihood, tally = jax.lax.fori_loop(0, repeats, step, start)
+    return state._replace(genes=genes, log_likelihood=likelihood, log_coalescent=log_coalescent(segments, genes)), tally

@@ -1,0 +1,64 @@
+"""The state that moves pass along, and the Metropolis-Hastings decision that they share."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from allopp_ppl.model.coalescent import log_coalescent
+from allopp_ppl.model.joint import Model
+from allopp_ppl.model.likelihood import log_likelihood
+from allopp_ppl.model.loci import Loci
+from allopp_ppl.model.substitution import process_of
+from allopp_ppl.trees.gene_tree import GeneTree
+from allopp_ppl.trees.species_tree import Sites, Topology
+
+
+class State(NamedTuple):
+    topology: Topology
+    sites: Sites  # the model's sites, but for those that `genes` holds
+    genes: GeneTree
+    log_prior: Float[Array, ""]
+    log_coalescent: Float[Array, " locus"]
+    log_likelihood: Float[Array, " locus"]
+
+
+class Tally(NamedTuple):
+    """Counts of proposals. A move that decides locus by locus counts each locus."""
+
+    tried: Float[Array, "*move"]
+    accepted: Float[Array, "*move"]
+    not_a_number: Float[Array, "*move"]
+
+
+def evaluate(model: Model, loci: Loci, topology: Topology, sites: Sites, genes: GeneTree) -> State:
+    return State(
+        topology,
+        sites,
+        genes,
+        model.log_prior(topology, sites),
+        log_coalescent(model.segments(topology, sites), genes),
+        log_likelihood(model.spec, loci, process_of(model.spec, sites), genes),
+    )
+
+
+def decide(uniform: Array, log_density_ratio: Array, log_hastings: Array) -> tuple[Bool[Array, "..."], Tally]:
+    """Accept or reject. A density that is NaN or +∞ rejects, and is counted."""
+    broken = jnp.isnan(log_density_ratio) | (log_density_ratio == jnp.inf)
+    accepted = (jnp.log(uniform) < log_density_ratio + log_hastings) & ~broken
+    return accepted, Tally(jnp.asarray(accepted.size, float), accepted.sum(dtype=float), broken.sum(dtype=float))
+
+
+def uniforms(key: Array, *shape: int) -> Float[Array, "..."]:
+    """Moves draw all their random numbers in one call: each call costs much more to compile and run than a number."""
+    return jax.random.uniform(key, shape, minval=2.0**-60)
+
+
+def logistic(uniform: Array) -> Array:
+    """A symmetric variate with variance 1."""
+    return jnp.log(uniform / (1 - uniform)) * (3**0.5 / jnp.pi)
+
+
+def index_below(uniform: Array, count: Array | int) -> Array:
+    return jnp.floor(uniform * count).astype(int)

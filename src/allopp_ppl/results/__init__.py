@@ -1,0 +1,1 @@
+"""Draws turned into summaries, files, plots and the report."""

@@ -1,0 +1,166 @@
+"""What warm-up learns: step sizes, the mass matrix, the ridges of the posterior and how often to walk each.
+
+Warm-up runs in windows that end at sweeps 25, 50, 100, 200, and so on. Step sizes adapt at every use; the rest is
+estimated anew at the end of each window, from that window alone.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from allopp_ppl.moves.hmc import Blocks, Metric, Visit
+from allopp_ppl.moves.shift import site_of_entry
+from allopp_ppl.sampler.schedule import MOVES
+from allopp_ppl.trees.taxa import Taxa
+
+FIRST_WINDOW = 25
+SETTLING = 20  # sweeps that step sizes need after the last window
+MEMORY = 400  # sweeps of a window that are stored; longer windows are thinned
+HMC_ACCEPTANCE, SHIFT_ACCEPTANCE = 0.75, 0.33
+
+
+class Tuning(NamedTuple):
+    metric: Metric
+    log_step_size: Float[Array, ""]
+    ridges: Float[Array, "entry entry"]  # row i: how the other entries go along with entry i
+    slowness: Float[Array, " entry"]  # autocorrelation times, in sweeps
+    log_shift: Float[Array, "move entry"]
+
+
+class Window(NamedTuple):
+    """The sweeps since the last estimate."""
+
+    trajectories: Float[Array, ""]
+    shifts: Float[Array, "move entry"]
+    position: Float[Array, "sweep shared"]
+    gradient: Float[Array, "sweep shared"]
+    values: Float[Array, "sweep entry"]  # logs, relative to the root's height
+    in_use: Bool[Array, "sweep entry"]
+    diagonal: Float[Array, "3 other"]  # sums of positions, squared positions and squared gradients
+    gene: Float[Array, "2 locus class"]  # counts, and sums of squared gradients
+
+
+def initial(taxa: Taxa, like: Blocks) -> tuple[Tuning, Window]:
+    entries, loci, shared = len(site_of_entry(taxa)), len(like.gene), len(like.dense)
+    classes, spread = taxa.nodes + 2 * taxa.max_hybridizations + 1, 1 / np.sqrt(loci + 3.0)
+    metric = Metric(jnp.eye(shared) * spread * 0.5, jnp.full(like.diagonal.shape, 0.1), jnp.full((loci, classes), 0.5))
+    log_shift = jnp.full((len(MOVES), entries), np.log(spread))
+    tuning = Tuning(metric, jnp.log(0.1), jnp.eye(entries), jnp.ones(entries), log_shift)
+    window = Window(
+        jnp.zeros(()),
+        jnp.zeros_like(log_shift),
+        *jnp.zeros((2, MEMORY, shared)),
+        jnp.zeros((MEMORY, entries)),
+        jnp.zeros((MEMORY, entries), bool),
+        jnp.zeros((3, len(like.diagonal))),
+        jnp.zeros((2, loci, classes)),
+    )
+    return jax.tree.map(lambda x: x.astype(x.dtype), tuning), window
+
+
+def _bounds(sweep: Array) -> tuple[Array, Array]:
+    """Where the window that holds this sweep starts and ends."""
+    end = FIRST_WINDOW << (64 - jax.lax.clz(sweep // FIRST_WINDOW))
+    return jnp.where(end == FIRST_WINDOW, 0, end // 2), end
+
+
+def ends_window(sweep: Array, warmup: Array) -> Bool[Array, ""]:
+    return (sweep + 1 == _bounds(sweep)[1]) & (sweep + SETTLING < warmup)
+
+
+def nudge(log_step: Array, uses: Array, excess_acceptance: Array) -> Array:
+    """One step of Robbins-Monro."""
+    return jnp.clip(log_step + 1.5 * excess_acceptance / (uses + 2) ** 0.6, -20.0, 1.5)
+
+
+def observe(window: Window, sweep: Array, visit: Visit, values: Array, in_use: Array) -> Window:
+    start, end = _bounds(sweep)
+    row = (sweep - start) // -(-(end - start) // MEMORY)
+    position, gradient = jax.tree.map(jnp.nan_to_num, (visit.position, visit.gradient))
+    member = visit.gene_class[:, :, None] == jnp.arange(window.gene.shape[2])[None, None, :]
+    gene = jnp.stack([member.sum(1, dtype=float), jnp.where(member, gradient.gene[:, :, None] ** 2, 0.0).sum(1)])
+
+    def stored(rows: Array, value: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(rows, value, row, 0)
+
+    return window._replace(
+        position=stored(window.position, position.dense),
+        gradient=stored(window.gradient, gradient.dense),
+        values=stored(window.values, values - values[0]),
+        in_use=stored(window.in_use, in_use),
+        diagonal=window.diagonal + jnp.stack([position.diagonal, position.diagonal**2, gradient.diagonal**2]),
+        gene=window.gene + gene,
+    )
+
+
+def _centred(rows: Array, valid: Array) -> Array:
+    return jnp.where(valid, rows - (jnp.where(valid, rows, 0.0).sum(0) / jnp.maximum(valid.sum(0), 1))[None, :], 0.0)
+
+
+def _covariance(centred: Array, count: Array, shrinkage: Array) -> Array:
+    covariance = centred.T @ centred / count
+    return (1 - shrinkage) * covariance + shrinkage * jnp.diag(jnp.diag(covariance))
+
+
+def _square_roots(matrix: Array) -> tuple[Array, Array]:
+    """The square root and its inverse, by Newton-Schulz. Unlike `eigh` it calls no library, so the compiled sweep can
+    be stored and loaded whole."""
+    identity, norm = jnp.eye(len(matrix)), jnp.trace(matrix)
+
+    def step(_: int, roots: tuple[Array, Array]) -> tuple[Array, Array]:
+        factor = (3 * identity - roots[1] @ roots[0]) / 2
+        return roots[0] @ factor, factor @ roots[1]
+
+    root, inverse = jax.lax.fori_loop(0, 32, step, (matrix / norm, identity))
+    return root * jnp.sqrt(norm), inverse / jnp.sqrt(norm)
+
+
+def _dense_metric(window: Window, valid: Array, count: Array, previous: Array) -> Array:
+    """A root of the geometric mean of the draws' covariance and the inverse of their gradients' (as nutpie uses)."""
+    shrinkage = len(previous) / (len(previous) + count)
+    draws, gradients = (_covariance(_centred(rows, valid), count, shrinkage) for rows in (window.position, window.gradient))
+    known = (valid.sum(0) >= 5) & (jnp.diag(draws) > 1e-14) & (jnp.diag(gradients) > 1e-14)
+    fallback = jnp.sqrt((previous**2).sum(1))
+    scale = jnp.where(known, (jnp.diag(draws) / jnp.diag(gradients)) ** 0.25, fallback)
+    both, outer = known[:, None] & known[None, :], scale[:, None] * scale[None, :]
+    draws, gradients = (jnp.where(both, matrix, jnp.eye(len(scale))) for matrix in (draws / outer, gradients * outer))
+    root, inverse = _square_roots(gradients)
+    factor = scale[:, None] * (inverse @ _square_roots(_square_roots(root @ draws @ root)[0])[0])
+    return jnp.where(jnp.isfinite(factor).all(), factor, jnp.diag(scale))
+
+
+def _slowness(centred: Array, stride: Array) -> Array:
+    """Autocorrelation times, summed over the first lags."""
+    lags = 20
+    padded = jnp.pad(centred, ((0, lags), (0, 0)))
+    products = jax.lax.map(
+        lambda lag: (centred * jax.lax.dynamic_slice_in_dim(padded, lag, MEMORY)).sum(0), jnp.arange(1, lags + 1)
+    )
+    return stride * jnp.maximum(1 + 2 * products.sum(0) / ((centred**2).sum(0) + 1e-30), 1.0)
+
+
+def estimate(tuning: Tuning, window: Window, sweep: Array) -> tuple[Tuning, Window]:
+    start, end = _bounds(sweep)
+    sweeps, stride = end - start, -(-(end - start) // MEMORY)
+    stored = jnp.broadcast_to(window.in_use[:, :1], window.position.shape)
+    count, entries = window.in_use[:, 0].sum(dtype=float), window.in_use.shape[1]
+    dense = _dense_metric(window, jnp.concatenate([window.in_use, stored[:, entries:]], 1), count, tuning.metric.dense)
+
+    mean, square, gradient = window.diagonal / sweeps
+    variance = square - mean**2
+    diagonal = jnp.where((variance > 1e-12) & (gradient > 1e-12), (variance / gradient) ** 0.25, tuning.metric.diagonal)
+    # The mean squared gradient is the mean curvature. A class seldom seen at a locus borrows that locus's overall mean.
+    seen, squares = window.gene
+    overall = squares.sum(1, keepdims=True) / seen.sum(1, keepdims=True)
+    gene = jnp.maximum((squares + 10 * overall) / (seen + 10), 0.3) ** -0.5
+
+    centred = _centred(window.values, window.in_use)
+    covariance = _covariance(centred, count, 20 / (20 + count))
+    variance = jnp.diag(covariance)[:, None]
+    ridges = jnp.where(variance > 1e-12, covariance / variance, jnp.eye(entries))
+    tuning = tuning._replace(metric=Metric(dense, diagonal, gene), ridges=ridges, slowness=_slowness(centred, stride))
+    fresh = jax.tree.map(jnp.zeros_like, window)
+    return tuning, fresh._replace(shifts=jnp.minimum(window.shifts, 10))

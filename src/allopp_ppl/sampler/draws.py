@@ -1,0 +1,52 @@
+"""What is kept of a state, and the compiled block of sweeps that yields it."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from allopp_ppl.model.joint import Model
+from allopp_ppl.model.loci import Loci
+from allopp_ppl.sampler.schedule import Schedule
+from allopp_ppl.sampler.sweep import Chain, sweep
+from allopp_ppl.trees.species_tree import active_slots, spread
+
+Draw = dict[str, Array]
+BLOCK = 32  # the most draws that one call returns
+
+
+def draw_of(model: Model, chain: Chain) -> Draw:
+    """The model's sites go under "site:". Slots that the topology does not use are NaN there."""
+    state, taxa, genes = chain.state, model.spec.taxa, chain.state.genes
+    history, active = spread(taxa, state.topology, state.sites), active_slots(taxa, state.topology)
+    sites = {name: jnp.where(active[name], value, jnp.nan) if name in active else value for name, value in state.sites.items()}
+    return {
+        **{f"site:{name}": value for name, value in sites.items()},
+        "sweep": chain.sweeps,
+        "parent": history.parent.astype(jnp.int16),
+        "twin": history.twin.astype(jnp.int16),
+        "height": history.height,
+        "hybrid_height": history.hybrid_height,
+        "theta_rootward": history.theta_rootward,
+        "theta_hybrid": history.theta_hybrid,
+        "gene_children": genes.children.astype(jnp.int16),
+        "gene_height": jnp.where(genes.real, genes.height, 0.0).astype(jnp.float32),
+        "gene_root_height": genes.root_height,
+        "branch_deviate": genes.deviate.astype(jnp.float32),
+        "tip_of": genes.tip_of.astype(jnp.int16),
+        "log_prior": state.log_prior - (genes.deviate**2).sum() / 2,
+        "log_coalescent": state.log_coalescent.sum(),
+        "log_likelihood": state.log_likelihood,
+        "acceptance_rate": chain.visit.acceptance,
+        "step_size": jnp.exp(chain.tuning.log_step_size),
+    }
+
+
+def advance(model: Model, chain: Chain, loci: Loci, schedule: Schedule, warmup: Array, draws: Array, thin: Array) -> tuple[Chain, Draw]:
+    """Make `draws` × `thin` sweeps. The first `draws` rows of the result are filled."""
+
+    def keep(row: Array, carry: tuple[Chain, Draw]) -> tuple[Chain, Draw]:
+        chain = jax.lax.fori_loop(0, thin, lambda _, chain: sweep(chain, model, loci, schedule, warmup), carry[0])
+        return chain, {name: jax.lax.dynamic_update_index_in_dim(carry[1][name], value, row, 0) for name, value in draw_of(model, chain).items()}
+
+    blank = {name: jnp.zeros((BLOCK, *x.shape), x.dtype) for name, x in jax.eval_shape(lambda: draw_of(model, chain)).items()}
+    return jax.lax.fori_loop(0, draws, keep, (chain, blank))

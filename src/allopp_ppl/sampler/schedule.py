@@ -1,0 +1,86 @@
+"""The moves by name, and the order in which a sweep makes them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from allopp_ppl.model.spec import ModelSpec
+from allopp_ppl.moves.flip import ALLELE, GENE_CLADE, INDIVIDUAL, SPECIES_CLADE
+from allopp_ppl.moves.respond import CARRY, REATTACH, REDRAW, STILL, TRADE
+
+FLIP, SHIFT, REARRANGE, RECOALESCE, HMC = range(5)
+HEIGHT, THETA, ALL_THETAS, RIDGE = range(4)
+HOP, SLIDE, LEAP, JUMP = range(4)
+REACH = np.array([[0.0, 0.35, 0.0], [0.7, 0.1, 1.0], [1.5, 0.6, 0.0], [0.0, 0.0, 0.0]])  # the fields of `Reach`
+PROGRAM_LENGTH = 1024
+
+
+class Move(NamedTuple):
+    family: int
+    variant: int = 0
+    response: int = STILL
+
+
+MOVES = {
+    "recoalesce": Move(RECOALESCE),
+    "hmc": Move(HMC),
+    "flip individual": Move(FLIP, INDIVIDUAL),
+    "flip individual, trade": Move(FLIP, INDIVIDUAL, TRADE),
+    "flip individual, redraw": Move(FLIP, INDIVIDUAL, REDRAW),
+    "flip gene clade": Move(FLIP, GENE_CLADE),
+    "flip gene clade, carry": Move(FLIP, GENE_CLADE, CARRY),
+    "flip species clade, redraw": Move(FLIP, SPECIES_CLADE, REDRAW),
+    "flip allele": Move(FLIP, ALLELE),
+    "flip allele, redraw": Move(FLIP, ALLELE, REDRAW),
+    "height": Move(SHIFT, HEIGHT),
+    "height, carry": Move(SHIFT, HEIGHT, CARRY),
+    "theta, carry": Move(SHIFT, THETA, CARRY),
+    "all thetas, carry": Move(SHIFT, ALL_THETAS, CARRY),
+    "ridge, carry": Move(SHIFT, RIDGE, CARRY),
+    "hop": Move(REARRANGE, HOP),
+    "hop, reattach": Move(REARRANGE, HOP, REATTACH),
+    "slide": Move(REARRANGE, SLIDE),
+    "slide, carry": Move(REARRANGE, SLIDE, CARRY),
+    "leap, redraw": Move(REARRANGE, LEAP, REDRAW),
+    "split or merge": Move(REARRANGE, JUMP),
+    "split or merge, carry": Move(REARRANGE, JUMP, CARRY),
+}
+
+
+class Schedule(NamedTuple):
+    """It is data, not code, so one compiled sweep serves any schedule."""
+
+    program: Int[Any, " step"]  # places in `MOVES`
+    length: Int[Any, ""]
+    recoalescences: Int[Any, ""]  # for each "recoalesce" in the program
+    leapfrog_steps: Int[Any, ""]
+
+
+def schedule_of(counts: dict[str, int], recoalescences: int, leapfrog_steps: int) -> Schedule:
+    """Spread each move's turns evenly over the sweep."""
+    turns = sorted(((turn + 0.5) / count, list(MOVES).index(name)) for name, count in counts.items() for turn in range(count))
+    program = np.zeros(PROGRAM_LENGTH, int)
+    program[: len(turns)] = [move for _, move in turns]
+    return Schedule(program, np.array(len(turns)), np.array(recoalescences), np.array(leapfrog_steps))
+
+
+def default_schedule(spec: ModelSpec, sequences: int) -> Schedule:
+    taxa = spec.taxa
+    size = min(max(1, round(taxa.tips / 6)), 12)  # larger species histories need more turns
+    flips = min(max(1, round(sequences / 16)), 8) * (taxa.polyploids > 0)
+    rearrangements = size * (2 if len(spec.loci) <= 6 else 1)
+    counts = {
+        "recoalesce": 3,
+        "hmc": 1,
+        **{name: flips for name, move in MOVES.items() if move.family == FLIP and (spec.alleles or move.variant != ALLELE)},
+        "height": 3 * size,
+        "height, carry": 2 * size,
+        "theta, carry": size,
+        "all thetas, carry": 1,
+        "ridge, carry": 4 * size,
+        **{name: rearrangements for name, move in MOVES.items() if move.family == REARRANGE and move.variant != JUMP},
+    }
+    if spec.infer_hybridizations:
+        counts |= {"split or merge": rearrangements, "split or merge, carry": rearrangements}
+    return schedule_of(counts, max(2, round(sequences / 3)), 8)

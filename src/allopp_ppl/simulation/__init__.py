@@ -1,0 +1,1 @@
+"""Simulated data and studies on it. The simulator shares no density code with the sampler."""

@@ -1,0 +1,1 @@
+"""The arrays that hold gene trees, networks and MUL-trees."""

@@ -1,0 +1,56 @@
+"""Operations on small arrays, written without sorts or scatters, which XLA makes slow at this size."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+Tree = TypeVar("Tree")
+
+
+def ranks(keys: Shaped[Array, " n"]) -> Int[Array, " n"]:
+    """Each key's place in a stable ascending sort."""
+    index = jnp.arange(len(keys))
+    before = (keys[None, :] < keys[:, None]) | ((keys[None, :] == keys[:, None]) & (index[None, :] < index[:, None]))
+    return before.sum(1)
+
+
+def invert(permutation: Int[Array, " n"]) -> Int[Array, " n"]:
+    index = jnp.arange(len(permutation))
+    return jnp.where(permutation[None, :] == index[:, None], index[None, :], 0).sum(1)
+
+
+def put(values: Shaped[Array, " n"], index: Any, value: Any) -> Shaped[Array, " n"]:
+    return jnp.where(jnp.arange(len(values)) == index, value, values)
+
+
+def first(mask: Bool[Array, "... n"]) -> Int[Array, "..."]:
+    """The index of the first true entry along the last axis, or the last index if there is none."""
+    size = mask.shape[-1]
+    return jnp.where(mask, jnp.arange(size, dtype=jnp.int32), size - 1).min(-1).astype(int)
+
+
+def choose(uniform: Float[Array, ""], weights: Shaped[Array, " n"]) -> Int[Array, ""]:
+    """An index drawn in proportion to `weights`, by inverting their running total."""
+    total = jnp.cumsum(weights.astype(float))
+    return first(total > uniform * total[-1])
+
+
+def ancestry(parent: Int[Array, " n"]) -> Bool[Array, "n n"]:
+    """Entry [i, j] says that j is i or an ancestor of i. A root is its own parent."""
+
+    def double(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        above, leap = carry
+        return above | above[leap], leap[leap]
+
+    return jax.lax.fori_loop(0, len(parent).bit_length(), double, (jnp.eye(len(parent), dtype=bool), parent))[0]
+
+
+def select(condition: Bool[Array, "..."], chosen: Tree, otherwise: Tree) -> Tree:
+    """`jnp.where` over a pytree, with the condition on the leading axes."""
+
+    def leaf(a: Array, b: Array) -> Array:
+        return jnp.where(condition.reshape(condition.shape + (1,) * (jnp.ndim(a) - condition.ndim)), a, b)
+
+    return jax.tree.map(leaf, chosen, otherwise)

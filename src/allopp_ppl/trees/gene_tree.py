@@ -1,0 +1,110 @@
+"""A gene tree with its assignment. A leading axis over loci holds them all."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+from allopp_ppl.trees.arrays import invert, put, ranks
+
+
+class GeneTree(NamedTuple):
+    """With room for n sequences, node i < n is a sequence and node n + j is coalescence j.
+
+    Only the first `size` sequences and `size - 1` coalescences are real. Coalescences are kept in height order.
+    """
+
+    children: Int[Array, "*locus coalescence 2"]
+    height: Float[Array, "*locus coalescence"]
+    tip_of: Int[Array, "*locus sequence"]  # the MUL-tree tip of each sequence: the assignment
+    deviate: Float[Array, "*locus branch"]  # standard normal, for the rate above each node; empty under a strict clock
+    size: Int[Array, "*locus"]
+
+    @property
+    def capacity(self) -> int:
+        return self.tip_of.shape[-1]
+
+    @property
+    def real(self) -> Bool[Array, "*locus coalescence"]:
+        return jnp.broadcast_to(jnp.arange(self.capacity - 1), self.height.shape) < self.size[..., None] - 1
+
+    @property
+    def real_sequence(self) -> Bool[Array, "*locus sequence"]:
+        return jnp.broadcast_to(jnp.arange(self.capacity), self.tip_of.shape) < self.size[..., None]
+
+    @property
+    def real_node(self) -> Bool[Array, "*locus node"]:
+        return jnp.concatenate([self.real_sequence, self.real], -1)
+
+    @property
+    def node_height(self) -> Float[Array, "*locus node"]:
+        return jnp.concatenate([jnp.zeros(self.tip_of.shape), self.height], -1)
+
+    @property
+    def root_height(self) -> Float[Array, "*locus"]:
+        return jnp.where(self.real, self.height, 0.0).max(-1)
+
+
+def parents(tree: GeneTree) -> Int[Array, " node"]:
+    """Each node's parent. The root and the padding are their own."""
+    n = tree.capacity
+    node = jnp.arange(2 * n - 1, dtype=jnp.int32)
+    children = jnp.where(tree.real[:, None], tree.children, -1).astype(jnp.int32)
+    is_child = (children[:, 0, None] == node[None, :]) | (children[:, 1, None] == node[None, :])
+    return jnp.maximum(jnp.where(is_child, node[n:, None], 0).max(0), node).astype(int)
+
+
+def representatives(tree: GeneTree) -> Int[Array, " node"]:
+    """One sequence below each node, found by leaping down the first children."""
+    below = jnp.concatenate([jnp.arange(tree.capacity), tree.children[:, 0]])
+    return jax.lax.fori_loop(0, (tree.capacity - 2).bit_length(), lambda _, leap: leap[leap], below)
+
+
+def height_order(tree: GeneTree) -> tuple[Int[Array, " coalescence"], Int[Array, " coalescence"]]:
+    """The rank of each coalescence, and the coalescence of each rank."""
+    rank = ranks(jnp.where(tree.real, tree.height, jnp.inf))
+    return rank, invert(rank)
+
+
+def reorder(values: Shaped[Array, " node"], order: Int[Array, " coalescence"]) -> Shaped[Array, " node"]:
+    """Values over the nodes, after the coalescences were put in `order`."""
+    n = len(order) + 1
+    return jnp.concatenate([values[:n], values[n:][order]]) if len(values) else values
+
+
+def renumber(tree: GeneTree, rank: Int[Array, " coalescence"], order: Int[Array, " coalescence"]) -> GeneTree:
+    new_name = jnp.concatenate([jnp.arange(tree.capacity), tree.capacity + rank])
+    return tree._replace(
+        children=new_name[tree.children[order]], height=tree.height[order], deviate=reorder(tree.deviate, order)
+    )
+
+
+def sort_by_height(tree: GeneTree) -> GeneTree:
+    return renumber(tree, *height_order(tree))
+
+
+def from_joins(tree: GeneTree, joins: Int[Array, "coalescence 2"]) -> GeneTree:
+    """The tree in which, at `tree.height[j]`, the lineages of the two sequences `joins[j]` coalesce."""
+    _, order = height_order(tree)
+
+    def join(top: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        node, pair = step
+        children = top[pair]
+        return jnp.where((top == children[0]) | (top == children[1]), node, top), children
+
+    n = tree.capacity
+    _, children = jax.lax.scan(join, jnp.arange(n), (jnp.arange(n, 2 * n - 1), joins[order]))
+    children = jnp.where(tree.real[:, None], children, 0)
+    return tree._replace(children=children, height=tree.height[order], deviate=reorder(tree.deviate, order))
+
+
+def regraft(tree: GeneTree, coalescence: Array, loose: Array, target: Array, height: Array) -> GeneTree:
+    """Move `coalescence`, with its child `loose`, to the branch above `target`. The result is not yet sorted."""
+    node = tree.capacity + coalescence
+    sibling = tree.children[coalescence].sum() - loose
+    children = jnp.where(tree.children == node, sibling, tree.children)
+    children = jnp.where(children == target, node, children)
+    own_row = (jnp.arange(len(children)) == coalescence)[:, None]
+    children = jnp.where(own_row, jnp.stack([loose, target])[None, :], children)
+    return tree._replace(children=jnp.where(tree.real[:, None], children, 0), height=put(tree.height, coalescence, height))
