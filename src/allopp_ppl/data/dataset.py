@@ -68,6 +68,7 @@ class Dataset:
     species: dict[str, int]  # the ploidy of each
     loci: tuple[Locus, ...]  # by name
     notes: tuple[str, ...] = ()  # what was left out or assumed in reading
+    alleles: bool = False  # whether a subgenome may hold two sequences of one individual
 
     @cached_property
     def individuals(self) -> list[tuple[str, str]]:

@@ -124,4 +124,4 @@ def load(
         notes.append(f"{table.source} lists sequences that no locus has: {_listing(unused)}.")
     if absent := sorted(table.ploidy.keys() - present):
         notes.append(f"Species without any sequence were left out: {_listing(absent)}.")
-    return Dataset({name: table.ploidy[name] for name in sorted(present)}, tuple(loci), tuple(dict.fromkeys(notes)))
+    return Dataset({name: table.ploidy[name] for name in sorted(present)}, tuple(loci), tuple(dict.fromkeys(notes)), alleles)

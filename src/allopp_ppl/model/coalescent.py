@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from allopp_ppl.trees.arrays import once
 from allopp_ppl.trees.gene_tree import GeneTree, representatives
 from allopp_ppl.trees.segments import Segments, climb, locate
 
@@ -20,16 +21,16 @@ class Placement(NamedTuple):
 
 
 def _place(segments: Segments, tree: GeneTree) -> Placement:
-    tip = tree.tip_of[representatives(tree)[tree.children]]
+    tip = once(tree.tip_of[representatives(tree)[tree.children]])
     segment = locate(segments, tip[:, 0], tree.height)
     in_order = (tree.node_height[tree.children] < tree.height[:, None]).all(1)
     fits = ((segments.on_path[tip[:, 1], segment] & in_order) | ~tree.real).all()
 
     sampled = (segments.on_path[tree.tip_of] & tree.real_sequence[:, None]).sum(0, dtype=jnp.int32)
     below_top = segments.on_path[tip[:, 0]] & tree.real[:, None] & (tree.height[:, None] < segments.top[None, :])
-    leaving = sampled - below_top.sum(0, dtype=jnp.int32)
+    leaving = once(sampled - below_top.sum(0, dtype=jnp.int32))
     inside = ((segment[:, None] == segment[None, :]) & tree.real[:, None]).sum(0, dtype=jnp.int32)
-    return Placement(segment, (leaving[segment] + inside).astype(float), leaving.astype(float), fits)
+    return once(Placement(segment, (leaving[segment] + inside).astype(float), leaving.astype(float), fits))
 
 
 def _log_density(segments: Segments, tree: GeneTree, placement: Placement) -> Float[Array, ""]:
@@ -38,7 +39,7 @@ def _log_density(segments: Segments, tree: GeneTree, placement: Placement) -> Fl
     segment, height = placement.segment, tree.height
     earlier = (segment[:, None] == segment[None, :]) & (height[:, None] < height[None, :]) & tree.real[:, None]
     gained, log_theta = climb(segments, segment, jnp.where(tree.real, height, segments.bottom[segment]))
-    events = (placement.entering - 1 - earlier.sum(0, dtype=jnp.int32)) * gained + log_theta
+    events = (placement.entering - 1 - once(earlier.sum(0, dtype=jnp.int32))) * gained + log_theta
     waiting = placement.leaving * (placement.leaving - 1) / 2 * segments.span
     return jnp.where(placement.fits, -jnp.where(tree.real, events, 0.0).sum() - waiting.sum(), -jnp.inf)
 

@@ -11,10 +11,10 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float
 
 from allopp_ppl.model.loci import Loci
-from allopp_ppl.model.pruning import Chunk, Walk, prune, prune_with_gradient
+from allopp_ppl.model.pruning import Chunk, Walk, Workspace, prune, prune_with_gradient, workspace
 from allopp_ppl.model.spec import ModelSpec
 from allopp_ppl.model.substitution import Process, transition_probabilities
-from allopp_ppl.trees.arrays import first
+from allopp_ppl.trees.arrays import first, once
 from allopp_ppl.trees.gene_tree import GeneTree
 
 
@@ -30,7 +30,7 @@ def _matrices(process: Process, tree: GeneTree) -> Float[Array, "branch category
     if len(tree.deviate):
         length *= jnp.exp(process.clock_sd * tree.deviate[tree.children] - process.clock_sd**2 / 2)
     root = jnp.broadcast_to(process.weight[:, None, None] * process.frequencies[None, None, :], (len(process.rate), 4, 4))
-    return jnp.concatenate([transition_probabilities(process, length.reshape(-1)), root[None]])
+    return jnp.concatenate([transition_probabilities(process, once(length.reshape(-1))), root[None]])
 
 
 def _as_one_kernel(loop: Callable[..., Any], count: Array, *arguments: Any) -> Any:
@@ -50,27 +50,29 @@ def _as_one_kernel(loop: Callable[..., Any], count: Array, *arguments: Any) -> A
 def _over_chunks(batched: bool, gradient: bool, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci) -> Any:
     """Prune every chunk. The value and the gradient by the matrices are summed by locus."""
     chunks = Chunk(loci.codes, loci.weights, invariant)
-    run: Any = prune_with_gradient if gradient else lambda *arguments: (prune(*arguments),)
+    run = prune_with_gradient if gradient else prune
+    shape = loci.codes.shape[1], matrices.shape[2], loci.codes.shape[2]
 
     def batch(locus: Array, chunk: Chunk) -> tuple[Array, ...]:
         walk = Walk(walks.below[locus], walks.above[locus], walks.above.shape[1])
-        return run(walk, matrices[locus], chunk)
+        return run(walk, matrices[locus], chunk, workspace(*shape))[1]
 
     if batched:
         results = jax.vmap(batch)(loci.locus, chunks)
         return *(jax.ops.segment_sum(x, loci.locus, len(matrices)) for x in results[:2]), *results[2:]
 
     def loop(count: Array, matrices: Array, walks: Walk, chunks: Chunk, owner: Array) -> tuple[Array, ...]:
-        def step(index: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:
+        def step(index: Array, carry: tuple[Workspace, tuple[Array, ...]]) -> tuple[Workspace, tuple[Array, ...]]:
             locus = owner[index]
-            results = run(*jax.tree.map(lambda x: x[locus], (walks, matrices)), jax.tree.map(lambda x: x[index], chunks))
-            return tuple(
+            walk, own_matrices = jax.tree.map(lambda x: x[locus], (walks, matrices))
+            space, results = run(walk, own_matrices, jax.tree.map(lambda x: x[index], chunks), carry[0])
+            return space, tuple(
                 jax.lax.dynamic_update_index_in_dim(total, total[row] + result, row, 0)
-                for total, result, row in zip(totals, results, (locus, locus, index), strict=False)
+                for total, result, row in zip(carry[1], results, (locus, locus, index), strict=False)
             )
 
         shapes = [matrices.shape[:1], matrices.shape, chunks.weights.shape][: 3 if gradient else 1]
-        return jax.lax.fori_loop(0, count, step, tuple(jnp.zeros(shape) for shape in shapes))
+        return jax.lax.fori_loop(0, count, step, (workspace(*shape), tuple(map(jnp.zeros, shapes))))[1]
 
     return _as_one_kernel(loop, loci.chunks, matrices, walks, chunks, loci.locus)
 
@@ -102,7 +104,5 @@ def _log_invariant(process: Process, loci: Loci) -> Float[Array, "chunk pattern"
 
 
 def log_likelihood(spec: ModelSpec, loci: Loci, process: Process, genes: GeneTree) -> Float[Array, " locus"]:
-    if spec.prior_only:
-        return jnp.zeros(len(spec.loci))
     invariant = _log_invariant(process, loci) if spec.uses("invariant_share") else None
     return _pruned(spec.batched, jax.vmap(_matrices)(process, genes), invariant, jax.vmap(_walk)(genes), loci)

@@ -60,6 +60,11 @@ def pack(data: Dataset, packing: Packing) -> Loci:
     return Loci(codes, weights, owner, np.array(chunk), individual)
 
 
+def without_sequences(loci: Loci) -> Loci:
+    """The same shapes with a log likelihood of 0, so that the compiled sampler also samples the prior."""
+    return loci._replace(codes=np.full_like(loci.codes, ANY_BASE), weights=0 * loci.weights, chunks=np.array(0))
+
+
 def species_of_sequences(data: Dataset, sequences: int) -> Int[np.ndarray, "locus sequence"]:
     """Each sequence's species, numbered as in `Taxa`; 0 for padding."""
     number = {name: index for index, name in enumerate(species_order(data.species))}

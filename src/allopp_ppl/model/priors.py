@@ -112,21 +112,21 @@ class Priors:
                 family, *arguments = self._preset(field.name)
                 described[field.name] = f"{family}({', '.join(map(str, arguments))})"
             elif value is not None:
-                described[field.name] = _describe(value)
+                described[field.name] = describe_value(value)
         return {name.rstrip("_"): text for name, text in described.items()}
 
 
-def _describe(value: Any) -> str:
+def describe_value(value: Any) -> str:
     if isinstance(value, Distribution):
         names = list(value.arg_constraints) or ["base_dist"]
-        parts = (f"{name}={_describe(getattr(value, name))}" for name in names if hasattr(value, name))
+        parts = (f"{name}={describe_value(getattr(value, name))}" for name in names if hasattr(value, name))
         return f"{type(value).__name__}({', '.join(parts)})"
     if code := getattr(value, "__code__", None):
         held = [cell.cell_contents for cell in value.__closure__ or ()]
         numbers = [x for x in (*code.co_consts, *held) if isinstance(x, Real)]
         return f"function {value.__name__} ({hashlib.sha256(repr((code.co_names, numbers)).encode()).hexdigest()[:8]})"
     if callable(value):
-        return f"function {type(value).__name__}"
+        return getattr(value, "description", f"function {type(value).__name__}")
     return value if isinstance(value, str) else str(np.round(np.asarray(value, float), 12).tolist())
 
 

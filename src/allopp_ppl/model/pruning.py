@@ -13,6 +13,7 @@ from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt8
 
@@ -34,11 +35,18 @@ class Chunk(NamedTuple):
     log_invariant: Float[Array, " pattern"] | None  # the likelihood that invariant sites contribute
 
 
+class Workspace(NamedTuple):
+    """Handed from one chunk to the next, because clearing it would cost as much as a pass."""
+
+    inside: Float[Array, "node category 4 pattern"]
+    outside: Float[Array, "branch category 4 pattern"]
+
+
 def _at(values: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
 
 
-def _set(values: Array, index: Array, value: Array) -> Array:
+def _set(values: Array, index: Array | int, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(values, value, index, 0, allow_negative_indices=False)
 
 
@@ -50,19 +58,26 @@ def _apply(matrix: Float[Array, "category 4 4"], partial: Float[Array, "category
     return _add(matrix[:, :, base, None] * partial[:, None, base, :] for base in range(4))
 
 
-def _total(a: Float[Array, "... pattern"], b: Float[Array, "... pattern"]) -> Float[Array, "..."]:
-    """Σ a·b over the patterns, in lanes that vectorise."""
-    lanes = _add(a[..., k : k + LANES] * b[..., k : k + LANES] for k in range(0, a.shape[-1], LANES))
+def _lanes(a: Float[Array, "... pattern"], b: Float[Array, "... pattern"]) -> Float[Array, "... lane"]:
+    """Σ a·b over the patterns, left in lanes so that it vectorises."""
+    return _add(a[..., k : k + LANES] * b[..., k : k + LANES] for k in range(0, a.shape[-1], LANES))
+
+
+def _total(lanes: Float[Array, "... lane"]) -> Float[Array, "..."]:
     return _add(lanes[..., k] for k in range(LANES))
 
 
-def _inside(walk: Walk, matrices: Array, chunk: Chunk) -> tuple[Array, Array, Array]:
-    """Partial likelihoods [node, category, base, pattern], each coalescence's scale, and the log of their product."""
+def workspace(sequences: int, categories: int, width: int) -> Workspace:
+    inside, outside = jnp.zeros((2, 2 * sequences - 1, categories, 4, width))
+    return Workspace(inside, outside)
+
+
+def _inside(walk: Walk, matrices: Array, chunk: Chunk, partials: Array) -> tuple[Array, Array, Array]:
+    """The partial likelihoods, each coalescence's scale, and the log of the product of the scales."""
     n, width = chunk.codes.shape
-    categories = matrices.shape[1]
-    bases = (chunk.codes.astype(jnp.int32)[:, None, None, :] >> jnp.arange(4, dtype=jnp.int32)[None, None, :, None]) & 1
-    tips = jnp.broadcast_to(bases.astype(float), (n, categories, 4, width))
-    rescale = n > RESCALE_ABOVE
+    categories, rescale = matrices.shape[1], n > RESCALE_ABOVE
+    allowed = chunk.codes[:, None, None, :] & np.array([1, 2, 4, 8], np.uint8)[None, None, :, None]
+    tips = jnp.broadcast_to(jnp.where(allowed > 0, 1.0, 0.0), (n, categories, 4, width))
 
     def step(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         partials, scales, exponent = carry
@@ -76,10 +91,9 @@ def _inside(walk: Walk, matrices: Array, chunk: Chunk) -> tuple[Array, Array, Ar
             partial, scales, exponent = partial * scale[None, None, :], _set(scales, j, scale), exponent + power
         return _set(partials, n + j, partial), scales, exponent
 
-    partials = jnp.concatenate([tips, jnp.zeros((n - 1, categories, 4, width))])
-    start = partials, jnp.ones(((n - 1) * rescale, width)), jnp.zeros(width, jnp.int64)
+    start = lax.dynamic_update_slice_in_dim(partials, tips, 0, 0), jnp.ones(((n - 1) * rescale, width)), jnp.zeros(width, int)
     partials, scales, exponent = lax.fori_loop(0, walk.coalescences, step, start)
-    return partials, scales, exponent * jnp.log(2.0)
+    return partials, scales, exponent * np.log(2.0)
 
 
 def _sites(walk: Walk, matrices: Array, chunk: Chunk, partials: Array, log_scale: Array) -> tuple[Array, Array, Array]:
@@ -93,27 +107,34 @@ def _sites(walk: Walk, matrices: Array, chunk: Chunk, partials: Array, log_scale
     return scaled, log_site, jnp.exp(log_variable - log_site)
 
 
-def prune(walk: Walk, matrices: Float[Array, "branch category 4 4"], chunk: Chunk) -> Float[Array, ""]:
-    partials, _, log_scale = _inside(walk, matrices, chunk)
-    return _total(chunk.weights, _sites(walk, matrices, chunk, partials, log_scale)[1])
+def prune(walk: Walk, matrices: Float[Array, "branch category 4 4"], chunk: Chunk, space: Workspace) -> tuple[Workspace, tuple[Array, ...]]:
+    """The log likelihood."""
+    partials, _, log_scale = _inside(walk, matrices, chunk, space.inside)
+    _, log_site, _ = _sites(walk, matrices, chunk, partials, log_scale)
+    return space._replace(inside=partials), (_total(_lanes(chunk.weights, log_site)),)
 
 
-def prune_with_gradient(walk: Walk, matrices: Array, chunk: Chunk) -> tuple[Array, Array, Array]:
+def prune_with_gradient(walk: Walk, matrices: Array, chunk: Chunk, space: Workspace) -> tuple[Workspace, tuple[Array, ...]]:
     """The log likelihood, and its gradients by the matrices and by `log_invariant`."""
-    partials, scales, log_scale = _inside(walk, matrices, chunk)
+    partials, scales, log_scale = _inside(walk, matrices, chunk, space.inside)
     scaled, log_site, share = _sites(walk, matrices, chunk, partials, log_scale)
+    top, branches = len(matrices) - 1, 2 * walk.coalescences
 
-    def step(done: Array, outside: Array) -> Array:
+    def descend(done: Array, outside: Array) -> Array:
         """outside[b] is the derivative of the log likelihood by the message at the top of branch b."""
-        branch = 2 * walk.coalescences - 1 - done
+        branch = branches - 1 - done
         over, sister = _at(walk.above, branch >> 1), branch ^ 1
         from_above = _apply(_at(matrices, over).swapaxes(1, 2), _at(outside, over))
         message = from_above * _apply(_at(matrices, sister), _at(partials, _at(walk.below, sister)))
         return _set(outside, branch, message * _at(scales, branch >> 1)[None, None, :] if len(scales) else message)
 
-    is_top = (jnp.arange(len(matrices)) == len(matrices) - 1)[:, None] & (jnp.arange(4) == 0)[None, :]
-    seed = jnp.where(is_top[:, None, :, None], (chunk.weights * share / scaled)[None, None, None, :], 0.0)
-    outside = lax.fori_loop(0, 2 * walk.coalescences, step, jnp.broadcast_to(seed, partials.shape))
-    inside = partials.at[walk.below].get(mode="promise_in_bounds")
-    gradient = _total(outside[:, :, :, None, :], inside[:, :, None, :, :])
-    return _total(chunk.weights, log_site), gradient, chunk.weights * (1 - share)
+    seed = jnp.where((jnp.arange(4) == 0)[None, :, None], (chunk.weights * share / scaled)[None, None, :], 0.0)
+    outside = lax.fori_loop(0, branches, descend, _set(space.outside, top, jnp.broadcast_to(seed, partials.shape[1:])))
+
+    def multiply(index: Array, gradient: Array) -> Array:
+        branch = jnp.where(index == branches, top, index)
+        inside = _at(partials, _at(walk.below, branch))
+        return _set(gradient, branch, _lanes(_at(outside, branch)[:, :, None, :], inside[:, None, :, :]))
+
+    gradient = lax.fori_loop(0, branches + 1, multiply, jnp.zeros((*matrices.shape, LANES)))
+    return Workspace(partials, outside), (_total(_lanes(chunk.weights, log_site)), _total(gradient), chunk.weights * (1 - share))

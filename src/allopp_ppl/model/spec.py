@@ -1,10 +1,12 @@
 """Everything about a model that is fixed when it is compiled. Nothing here imports JAX."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Int
 
+from allopp_ppl.errors import InputError
 from allopp_ppl.trees.taxa import Taxa
 
 SUBSTITUTION_MODELS = ("jc", "k80", "hky", "tn93", "gtr")
@@ -34,6 +36,25 @@ class LocusModel:
         return f"{self.substitution.upper()}{gamma}{'+I' * self.invariant_sites}, {self.clock} clock"
 
 
+def parse_locus_model(text: str, model: LocusModel) -> LocusModel:
+    """Apply a description such as "gtr+g4+i+relaxed" to `model`."""
+    for part in str(text).lower().split("+"):
+        if part in SUBSTITUTION_MODELS:
+            model = replace(model, substitution=part)
+        elif part in CLOCKS:
+            model = replace(model, clock=part)
+        elif part == "i":
+            model = replace(model, invariant_sites=True)
+        elif re.fullmatch("g([2-9]|1[0-6])?", part):
+            model = replace(model, gamma_categories=int(part[1:] or 4))
+        else:
+            raise InputError(
+                f"The model {text!r} is not understood. Choose from {', '.join(SUBSTITUTION_MODELS)}, and add +g4, +i or "
+                "+relaxed as needed."
+            )
+    return model
+
+
 LOCUS_SITES = (
     "rate",
     "kappa",
@@ -54,7 +75,6 @@ class ModelSpec:
     loci: tuple[LocusModel, ...]
     reference: int
     alleles: bool = False
-    prior_only: bool = False
     batched: bool = False  # prune all site patterns at once, as a GPU or several devices want, not chunk by chunk
 
     def loci_with(self, site: str) -> Int[np.ndarray, " locus"]:

@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool, Int
 from allopp_ppl.model.loci import Loci
 from allopp_ppl.model.spec import ModelSpec
 from allopp_ppl.moves.proposal import Proposal, unchanged
-from allopp_ppl.moves.state import State, index_below, uniforms
+from allopp_ppl.moves.chance import index_below, uniforms, Key
+from allopp_ppl.moves.state import State
 from allopp_ppl.trees.arrays import ancestry, choose, first, put
 from allopp_ppl.trees.gene_tree import GeneTree, parents
 
@@ -42,7 +43,7 @@ def _flip(spec: ModelSpec, who: Array, holds: Array, tree: GeneTree, individual:
     return jnp.where((who == ALLELE) & polyploid.any(), jnp.where(uniform[3] < 0.5, alone, traded), flipped)
 
 
-def flip(key: Array, state: State, spec: ModelSpec, loci: Loci, who: Int[Array, ""]) -> Proposal:
+def flip(key: Key, state: State, spec: ModelSpec, loci: Loci, who: Int[Array, ""]) -> Proposal:
     """Swap two subgenomes: in one individual, in all with a sequence under a gene node, or in a clade's species."""
     uniform, holds = uniforms(key, len(spec.loci), 4), state.topology.above[: spec.taxa.tips]
     tip_of = jax.vmap(lambda *each: _flip(spec, who, holds, *each))(state.genes, loci.individual, uniform)

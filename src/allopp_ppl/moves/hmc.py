@@ -11,7 +11,8 @@ from allopp_ppl.model.loci import Loci
 from allopp_ppl.moves import state as metropolis
 from allopp_ppl.moves.coordinates import from_coordinates, to_coordinates
 from allopp_ppl.moves.shift import shifted_sites
-from allopp_ppl.moves.state import State, Tally, uniforms
+from allopp_ppl.moves.chance import uniforms, Key
+from allopp_ppl.moves.state import State, Tally
 from allopp_ppl.trees.arrays import select
 from allopp_ppl.trees.gene_tree import sort_by_height
 from allopp_ppl.trees.species_tree import Sites
@@ -66,7 +67,7 @@ def _from_blocks(model: Model, blocks: Blocks, like: Sites) -> Sites:
     return coordinates
 
 
-def hmc(key: Array, state: State, model: Model, loci: Loci, metric: Metric, step_size: Array, steps: Array | int) -> tuple[State, Tally, Visit]:
+def hmc(key: Key, state: State, model: Model, loci: Loci, metric: Metric, step_size: Array, steps: Array | int) -> tuple[State, Tally, Visit]:
     coordinates, frame = to_coordinates(model, state)
     start = to_blocks(model, coordinates)
     gene_class = jnp.where(frame.unbounded, metric.gene.shape[1] - 1, frame.placement.segment)

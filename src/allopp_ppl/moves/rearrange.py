@@ -8,12 +8,13 @@ from allopp_ppl.moves.proposal import Proposal
 from allopp_ppl.moves.regraft import Reach, regraft
 from allopp_ppl.moves.spare_thetas import borrows, draw_theta, log_theta_density
 from allopp_ppl.moves.split_merge import split_or_merge
-from allopp_ppl.moves.state import State, uniforms
+from allopp_ppl.moves.chance import uniforms, Key
+from allopp_ppl.moves.state import State
 from allopp_ppl.trees.arrays import select
 from allopp_ppl.trees.species_tree import arrange, free_values, is_leg, spread
 
 
-def rearrange(key: Array, state: State, model: Model, reach: Reach, jump: Bool[Array, ""]) -> Proposal:
+def rearrange(key: Key, state: State, model: Model, reach: Reach, jump: Bool[Array, ""]) -> Proposal:
     """Regraft a clade or, if `jump`, split or merge hybridizations."""
     taxa, eta, shape = model.spec.taxa, state.sites["eta"], float(model.priors.rootward_shape)
     uniform = uniforms(key, taxa.nodes + 6)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from allopp_ppl.moves.recoalesce import first_arrival
-from allopp_ppl.moves.state import uniforms
+from allopp_ppl.moves.chance import uniforms, fold, Key
 from allopp_ppl.trees.arrays import choose, first, put
 from allopp_ppl.trees.gene_tree import GeneTree, from_joins, parents
 from allopp_ppl.trees.segments import Segments, to_height, to_level
@@ -51,7 +51,7 @@ def _unmoved_representatives(tree: GeneTree, moved: Bool[Array, " sequence"]) ->
 
 
 def reattach(
-    key: Array, old: Segments, new: Segments, keep: Array, tree: GeneTree, tip_of: Array, moved: Bool[Array, " sequence"]
+    key: Key, old: Segments, new: Segments, keep: Array, tree: GeneTree, tip_of: Array, moved: Bool[Array, " sequence"]
 ) -> tuple[GeneTree, Float[Array, ""]]:
     """The new tree and the log Hastings ratio. A junction keeps its height with probability `keep`, where it can."""
     n, node, parent = tree.capacity, jnp.arange(2 * tree.capacity - 1), parents(tree)
@@ -71,7 +71,7 @@ def reattach(
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         waiting, joins, heights, log_hastings = carry
         j = first(waiting)
-        uniform = uniforms(jax.random.fold_in(key, j), 2 * n + 1)
+        uniform = uniforms(fold(key, j), 2 * n + 1)
         loose, height = tree.children[j, first(is_moved[tree.children[j]])], tree.height[j]
 
         def partners(seen: _View, at: Array) -> Bool[Array, " node"]:

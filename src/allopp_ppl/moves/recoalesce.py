@@ -15,8 +15,9 @@ from allopp_ppl.model.likelihood import log_likelihood
 from allopp_ppl.model.loci import Loci
 from allopp_ppl.model.substitution import process_of
 from allopp_ppl.moves import state as metropolis
-from allopp_ppl.moves.state import State, Tally, index_below, uniforms
-from allopp_ppl.trees.arrays import first, put, select
+from allopp_ppl.moves.chance import index_below, uniforms, fold, Key
+from allopp_ppl.moves.state import State, Tally
+from allopp_ppl.trees.arrays import first, once, put, select
 from allopp_ppl.trees.gene_tree import GeneTree, height_order, parents, regraft, renumber, reorder, representatives
 from allopp_ppl.trees.segments import Segments, to_height, to_level
 
@@ -38,7 +39,7 @@ def levelled(segments: Segments, tree: GeneTree) -> Levelled:
 def first_arrival(uniform: Float[Array, " node"], start: Array, end: Array) -> tuple[Int[Array, ""], Float[Array, ""]]:
     """Each branch catches a loose lineage at rate 1 between two levels. The one that does so first, and where."""
     arrival = start - jnp.log(uniform)
-    arrival = jnp.where(arrival < end, arrival, jnp.inf)
+    arrival = once(jnp.where(arrival < end, arrival, jnp.inf))
     return first(arrival == arrival.min()), arrival.min()
 
 
@@ -70,13 +71,13 @@ def _propose(segments: Segments, current: Levelled, uniform: Array) -> tuple[Lev
     return proposal, jnp.where(in_order, log_chance(rank[cut]) - log_chance(cut), -jnp.inf)
 
 
-def recoalesce(key: Array, state: State, model: Model, loci: Loci, repeats: Array | int) -> tuple[State, Tally]:
+def recoalesce(key: Key, state: State, model: Model, loci: Loci, repeats: Array | int) -> tuple[State, Tally]:
     segments, process = model.segments(state.topology, state.sites), process_of(model.spec, state.sites)
     shape = len(state.log_likelihood), 2 * state.genes.capacity + 3
 
     def step(index: Array, carry: tuple[Levelled, Array, Tally]) -> tuple[Levelled, Array, Tally]:
         current, likelihood, total = carry
-        uniform = uniforms(jax.random.fold_in(key, index), *shape)
+        uniform = uniforms(fold(key, index), *shape)
         proposal, log_hastings = jax.vmap(_propose, (None, 0, 0))(segments, current, uniform[:, 1:])
         proposed = log_likelihood(model.spec, loci, process, proposal.tree)
         change = jnp.where(log_hastings > -jnp.inf, proposed - likelihood, -jnp.inf)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from allopp_ppl.moves.state import index_below, logistic
+from allopp_ppl.moves.chance import index_below, logistic
 from allopp_ppl.trees.arrays import choose, first, put, select
 from allopp_ppl.trees.species_tree import History, Topology, is_leg, is_tied
 

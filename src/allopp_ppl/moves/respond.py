@@ -14,7 +14,8 @@ from allopp_ppl.moves.carry import carry
 from allopp_ppl.moves.flip import trade_places
 from allopp_ppl.moves.proposal import Proposal
 from allopp_ppl.moves.reattach import reattach
-from allopp_ppl.moves.state import State, Tally, uniforms
+from allopp_ppl.moves.chance import uniforms, fold, Key
+from allopp_ppl.moves.state import State, Tally
 from allopp_ppl.trees.arrays import select
 from allopp_ppl.trees.gene_tree import GeneTree
 
@@ -22,7 +23,7 @@ STILL, CARRY, TRADE, REATTACH, REDRAW = range(5)
 
 
 def respond(
-    key: Array, state: State, model: Model, loci: Loci, proposal: Proposal, response: Int[Array, ""], by_locus: Bool[Array, ""]
+    key: Key, state: State, model: Model, loci: Loci, proposal: Proposal, response: Int[Array, ""], by_locus: Bool[Array, ""]
 ) -> tuple[State, Tally]:
     """With `by_locus`, the proposal leaves the species history alone and each locus is decided by itself."""
     count, genes, tip_of = len(model.spec.loci), state.genes, proposal.tip_of
@@ -42,7 +43,7 @@ def respond(
 
         def reattached() -> tuple[GeneTree, Array]:
             old, keep = model.segments(state.topology, state.sites), (response == REATTACH) * (1 - 0.1 / count)
-            keys = jax.random.split(jax.random.fold_in(key, 1), count)
+            keys = fold(key, jnp.arange(count))
             return jax.vmap(reattach, (0, None, None, None, 0, 0, 0))(keys, old, new, keep, genes, tip_of, proposal.moved)
 
         responded, log_hastings = jax.lax.switch(response, [still, carried, traded, reattached])

@@ -5,7 +5,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from allopp_ppl.moves.proposal import Proposal, unchanged
-from allopp_ppl.moves.state import State, logistic, uniforms
+from allopp_ppl.moves.chance import logistic, uniforms, Key
+from allopp_ppl.moves.state import State
 from allopp_ppl.trees.species_tree import active_slots
 from allopp_ppl.trees.taxa import Taxa
 
@@ -36,7 +37,7 @@ def in_use(taxa: Taxa, state: State) -> Bool[Array, " entry"]:
     return jnp.concatenate([active.get(name, jnp.ones(1, bool)) for name, _ in shifted_sites(taxa)])
 
 
-def shift(key: Array, state: State, taxa: Taxa, direction: Float[Array, " entry"]) -> Proposal:
+def shift(key: Key, state: State, taxa: Taxa, direction: Float[Array, " entry"]) -> Proposal:
     """Steps have two humps (Yang & Rodríguez's Bactrian), since a tiny step costs as much as a useful one."""
     uniform = uniforms(key, 2)
     step = jnp.sign(uniform[0] - 0.5) * 0.9 + 0.44 * logistic(uniform[1])

@@ -4,29 +4,27 @@ Which branches share a θ depends on the topology. Before a change, every branch
 own, drawn from near the prior; afterwards, the values that go unused are forgotten. Both enter the Hastings ratio.
 """
 
-from math import pi, sqrt
-
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 from scipy.special import digamma, polygamma
 
+from allopp_ppl.moves.chance import log_logistic_density, logistic
 from allopp_ppl.trees.species_tree import Topology
 
 
-def _log_logistic(eta: Array, shape: float) -> tuple[Array, float]:
-    """The centre and scale that match the mean and variance of the log of a gamma variate."""
-    return jnp.log(eta) + float(digamma(shape)), sqrt(3 * polygamma(1, shape)) / pi
+def _moments(eta: Array, shape: float) -> tuple[Array, float]:
+    """The mean and standard deviation of the log of a gamma variate."""
+    return jnp.log(eta) + float(digamma(shape)), float(polygamma(1, shape)) ** 0.5
 
 
 def draw_theta(uniform: Array, eta: Array, shape: float) -> Array:
-    centre, scale = _log_logistic(eta, shape)
-    return jnp.exp(centre + scale * jnp.log(uniform / (1 - uniform)))
+    mean, sd = _moments(eta, shape)
+    return jnp.exp(mean + sd * logistic(uniform))
 
 
 def log_theta_density(theta: Array, eta: Array, shape: float) -> Array:
-    centre, scale = _log_logistic(eta, shape)
-    distance = jnp.abs(jnp.log(theta) - centre) / scale
-    return -distance - 2 * jnp.log1p(jnp.exp(-distance)) - jnp.log(scale * theta)
+    mean, sd = _moments(eta, shape)
+    return log_logistic_density((jnp.log(theta) - mean) / sd) - jnp.log(sd * theta)
 
 
 def borrows(topology: Topology) -> Bool[Array, " node"]:

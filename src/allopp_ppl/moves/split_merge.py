@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from allopp_ppl.moves.spare_thetas import draw_theta, log_theta_density
-from allopp_ppl.moves.state import logistic
+from allopp_ppl.moves.chance import log_logistic_density, logistic
 from allopp_ppl.trees.arrays import choose, select
 from allopp_ppl.trees.species_tree import History, Topology, is_leg
 
@@ -53,11 +53,9 @@ def split_or_merge(uniform: Float[Array, " 6"], topology: Topology, history: His
     )
     split, merged = select(splitting, (split, history), (history, merged))
 
-    scale = HEIGHT_STEP * 3**0.5 / jnp.pi
-    distance = jnp.abs(jnp.log(split.height[other] / height)) / scale
     gaps = jnp.minimum(height, split.height[other]) - floors
     log_split = (
-        -distance - 2 * jnp.log1p(jnp.exp(-distance)) - jnp.log(scale * split.height[other])
+        log_logistic_density(jnp.log(split.height[other] / height) / HEIGHT_STEP) - jnp.log(HEIGHT_STEP * split.height[other])
         - jnp.log(gaps).sum() + log_theta_density(split.theta_hybrid[clades], eta, shape).sum()
         - jnp.log(_candidates(topology.children, merged).sum(dtype=float))
     )

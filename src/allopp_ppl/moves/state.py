@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -48,17 +47,3 @@ def decide(uniform: Array, log_density_ratio: Array, log_hastings: Array) -> tup
     broken = jnp.isnan(log_density_ratio) | (log_density_ratio == jnp.inf)
     accepted = (jnp.log(uniform) < log_density_ratio + log_hastings) & ~broken
     return accepted, Tally(jnp.asarray(accepted.size, float), accepted.sum(dtype=float), broken.sum(dtype=float))
-
-
-def uniforms(key: Array, *shape: int) -> Float[Array, "..."]:
-    """Moves draw all their random numbers in one call: each call costs much more to compile and run than a number."""
-    return jax.random.uniform(key, shape, minval=2.0**-60)
-
-
-def logistic(uniform: Array) -> Array:
-    """A symmetric variate with variance 1."""
-    return jnp.log(uniform / (1 - uniform)) * (3**0.5 / jnp.pi)
-
-
-def index_below(uniform: Array, count: Array | int) -> Array:
-    return jnp.floor(uniform * count).astype(int)

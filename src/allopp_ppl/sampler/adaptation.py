@@ -13,13 +13,15 @@ from jaxtyping import Array, Bool, Float
 
 from allopp_ppl.moves.hmc import Blocks, Metric, Visit
 from allopp_ppl.moves.shift import site_of_entry
-from allopp_ppl.sampler.schedule import MOVES
+from allopp_ppl.moves.state import Tally
+from allopp_ppl.sampler.schedule import FLIP, MOVES, REARRANGE
 from allopp_ppl.trees.taxa import Taxa
 
 FIRST_WINDOW = 25
 SETTLING = 20  # sweeps that step sizes need after the last window
 MEMORY = 400  # sweeps of a window that are stored; longer windows are thinned
 HMC_ACCEPTANCE, SHIFT_ACCEPTANCE = 0.75, 0.33
+USEFUL_ACCEPTANCE = {FLIP: 0.1, REARRANGE: 0.01}
 
 
 class Tuning(NamedTuple):
@@ -28,6 +30,7 @@ class Tuning(NamedTuple):
     ridges: Float[Array, "entry entry"]  # row i: how the other entries go along with entry i
     slowness: Float[Array, " entry"]  # autocorrelation times, in sweeps
     log_shift: Float[Array, "move entry"]
+    share: Float[Array, " move"]  # of its turns that each move takes
 
 
 class Window(NamedTuple):
@@ -48,7 +51,7 @@ def initial(taxa: Taxa, like: Blocks) -> tuple[Tuning, Window]:
     classes, spread = taxa.nodes + 2 * taxa.max_hybridizations + 1, 1 / np.sqrt(loci + 3.0)
     metric = Metric(jnp.eye(shared) * spread * 0.5, jnp.full(like.diagonal.shape, 0.1), jnp.full((loci, classes), 0.5))
     log_shift = jnp.full((len(MOVES), entries), np.log(spread))
-    tuning = Tuning(metric, jnp.log(0.1), jnp.eye(entries), jnp.ones(entries), log_shift)
+    tuning = Tuning(metric, jnp.log(0.1), jnp.eye(entries), jnp.ones(entries), log_shift, jnp.ones(len(MOVES)))
     window = Window(
         jnp.zeros(()),
         jnp.zeros_like(log_shift),
@@ -142,7 +145,13 @@ def _slowness(centred: Array, stride: Array) -> Array:
     return stride * jnp.maximum(1 + 2 * products.sum(0) / ((centred**2).sum(0) + 1e-30), 1.0)
 
 
-def estimate(tuning: Tuning, window: Window, sweep: Array) -> tuple[Tuning, Window]:
+def _shares(tally: Tally) -> Array:
+    """A move that is hardly ever accepted gives up most of its turns, but never all."""
+    useful = np.array([USEFUL_ACCEPTANCE.get(move.family, 1e-9) for move in MOVES.values()])
+    return jnp.clip((tally.accepted + 1) / (tally.tried + 1) / useful, 0.1, 1.0)
+
+
+def estimate(tuning: Tuning, window: Window, sweep: Array, tally: Tally) -> tuple[Tuning, Window]:
     start, end = _bounds(sweep)
     sweeps, stride = end - start, -(-(end - start) // MEMORY)
     stored = jnp.broadcast_to(window.in_use[:, :1], window.position.shape)
@@ -161,6 +170,8 @@ def estimate(tuning: Tuning, window: Window, sweep: Array) -> tuple[Tuning, Wind
     covariance = _covariance(centred, count, 20 / (20 + count))
     variance = jnp.diag(covariance)[:, None]
     ridges = jnp.where(variance > 1e-12, covariance / variance, jnp.eye(entries))
-    tuning = tuning._replace(metric=Metric(dense, diagonal, gene), ridges=ridges, slowness=_slowness(centred, stride))
+    tuning = tuning._replace(
+        metric=Metric(dense, diagonal, gene), ridges=ridges, slowness=_slowness(centred, stride), share=_shares(tally)
+    )
     fresh = jax.tree.map(jnp.zeros_like, window)
     return tuning, fresh._replace(shifts=jnp.minimum(window.shifts, 10))

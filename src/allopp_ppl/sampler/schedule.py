@@ -13,7 +13,7 @@ FLIP, SHIFT, REARRANGE, RECOALESCE, HMC = range(5)
 HEIGHT, THETA, ALL_THETAS, RIDGE = range(4)
 HOP, SLIDE, LEAP, JUMP = range(4)
 REACH = np.array([[0.0, 0.35, 0.0], [0.7, 0.1, 1.0], [1.5, 0.6, 0.0], [0.0, 0.0, 0.0]])  # the fields of `Reach`
-PROGRAM_LENGTH = 1024
+PROGRAM_LENGTH = 512
 
 
 class Move(NamedTuple):

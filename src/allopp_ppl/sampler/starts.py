@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, UInt32
+from jaxtyping import Array, UInt64
 from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer import init_to_median
@@ -17,7 +17,8 @@ from allopp_ppl.model.loci import Loci, species_of_sequences
 from allopp_ppl.model.network_counts import number_prior
 from allopp_ppl.moves.coordinates import POWER_OF_HEIGHT, to_coordinates
 from allopp_ppl.moves.hmc import Visit, to_blocks
-from allopp_ppl.moves.state import Tally, evaluate, uniforms
+from allopp_ppl.moves.chance import fold, uniforms
+from allopp_ppl.moves.state import Tally, evaluate
 from allopp_ppl.sampler import adaptation, clustering
 from allopp_ppl.sampler.phasing import between, distances_of, phase
 from allopp_ppl.sampler.schedule import MOVES
@@ -29,7 +30,7 @@ ATTEMPTS = 2000
 
 
 class Start(NamedTuple):
-    seed: UInt32[Any, " 2"]
+    seed: UInt64[Any, ""]
     history: History
     genes: GeneTree
     guesses: dict[str, Any]
@@ -90,7 +91,7 @@ def draw_start(rng: np.random.Generator, model: Model, data: Dataset, loci: Loci
     }
     guesses = {name: values[spec.loci_with(name)] for name, values in at_loci.items() if spec.uses(name)}
     guesses |= {"eta": np.asarray(eta), "lambda": np.asarray(near(1 / height.mean(), spread=0.5))}
-    return Start(rng.integers(2**32, size=2, dtype=np.uint32), history, genes, guesses)
+    return Start(rng.integers(2**64, size=(), dtype=np.uint64), history, genes, guesses)
 
 
 def _complete(key: Array, model: Model, topology: Topology, guesses: Sites) -> Sites:
@@ -115,14 +116,14 @@ def _complete(key: Array, model: Model, topology: Topology, guesses: Sites) -> S
 
 def begin(model: Model, loci: Loci, start: Start) -> Chain:
     """A chain at its start. If a user's calibration rules the start out, other scales are tried for the whole."""
-    taxa, key = model.spec.taxa, jax.random.wrap_key_data(start.seed, impl="threefry2x32")
+    taxa = model.spec.taxa
     topology, history = arrange(taxa, start.history)
     guesses = {**start.guesses, **free_values(taxa, topology, history)}
     powers = POWER_OF_HEIGHT | {"node_height": 1, "hybrid_height": 1}
 
     def attempt(carry: tuple) -> tuple:
         tries = carry[0]
-        own_key = jax.random.fold_in(key, 2**31 + tries)
+        own_key = fold(start.seed, -2 - tries)
         uniform = uniforms(own_key, 2)
         scale = jnp.exp(jnp.minimum(tries / 50, 7.0) * (2 * uniform[0] - 1))
         scaled = {name: value * scale ** powers.get(name, 0) for name, value in guesses.items()}
@@ -131,7 +132,7 @@ def begin(model: Model, loci: Loci, start: Start) -> Chain:
             low, high = history.height[leg], jnp.minimum(legs[leg], legs[topology.twin[leg]])
             scaled["hybrid_height"] = jnp.where(tries > 0, scale * (low + uniform[1] * (high - low)), guesses["hybrid_height"])
             scaled["hybrid_height"] = jnp.where(topology.hybrids.active, scaled["hybrid_height"], 1.0)
-        sites = _complete(own_key, model, topology, scaled)
+        sites = _complete(jax.random.key(own_key), model, topology, scaled)
         return tries + 1, sites, scale, model.log_prior(topology, sites)
 
     shapes = jax.eval_shape(attempt, (jnp.zeros((), int),))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, UInt32
+from jaxtyping import Array, Int
 
 from allopp_ppl.model.joint import Model
 from allopp_ppl.model.loci import Loci
@@ -16,24 +16,25 @@ from allopp_ppl.moves.recoalesce import recoalesce
 from allopp_ppl.moves.regraft import Reach
 from allopp_ppl.moves.respond import respond
 from allopp_ppl.moves.shift import in_use, log_values, shift, site_of_entry
-from allopp_ppl.moves.state import State, Tally, uniforms
+from allopp_ppl.moves.chance import uniforms, fold, Key
+from allopp_ppl.moves.state import State, Tally
 from allopp_ppl.sampler import adaptation
 from allopp_ppl.sampler.adaptation import Tuning, Window
 from allopp_ppl.sampler.schedule import ALL_THETAS, FLIP, HMC, JUMP, MOVES, REACH, REARRANGE, RIDGE, SHIFT, Schedule
-from allopp_ppl.trees.arrays import choose, put, select
+from allopp_ppl.trees.arrays import choose, put
 
 
 class Chain(NamedTuple):
-    seed: UInt32[Array, " 2"]  # sweep i uses this key folded with i, so how sweeps are split into calls changes nothing
+    seed: Key  # sweep i uses this key folded with i, so how sweeps are split into calls changes nothing
     sweeps: Int[Array, ""]
     state: State
     tuning: Tuning
     window: Window
-    tally: Tally  # of each move since warm-up ended
+    tally: Tally  # of each move, in this window of warm-up or since warm-up ended
     visit: Visit  # the last trajectory
 
 
-def _direction(key: Array, model: Model, state: State, tuning: Tuning, variant: Array) -> tuple[Array, Array]:
+def _direction(key: Key, model: Model, state: State, tuning: Tuning, variant: Array) -> tuple[Array, Array]:
     """Pick an entry, the more often the slower it mixes, and the direction that goes with it."""
     site = site_of_entry(model.spec.taxa)
     is_height, is_theta = np.char.endswith(site, "height"), np.char.startswith(site, "theta")
@@ -44,9 +45,9 @@ def _direction(key: Array, model: Model, state: State, tuning: Tuning, variant: 
     return entry, jnp.where(variant == RIDGE, tuning.ridges[entry], alone)
 
 
-def _propose_and_respond(key: Array, chain: Chain, model: Model, loci: Loci, move: Array, adapting: Array) -> tuple[Chain, Tally]:
+def _propose_and_respond(key: Key, chain: Chain, model: Model, loci: Loci, move: Array, adapting: Array) -> tuple[Chain, Tally]:
     family, variant, response = jnp.asarray(np.array(list(MOVES.values())))[move]
-    state, tuning, window, keys = chain.state, chain.tuning, chain.window, jax.random.split(key, 3)
+    state, tuning, window, keys = chain.state, chain.tuning, chain.window, fold(key, jnp.arange(3))
     entry, direction = _direction(keys[0], model, state, tuning, variant)
     proposers = {
         FLIP: lambda: flip(keys[1], state, model.spec, loci, variant),
@@ -63,7 +64,7 @@ def _propose_and_respond(key: Array, chain: Chain, model: Model, loci: Loci, mov
     return chain._replace(state=state, tuning=tuning, window=window._replace(shifts=window.shifts + used)), tally
 
 
-def _make_move(key: Array, chain: Chain, model: Model, loci: Loci, schedule: Schedule, move: Array, adapting: Array) -> Chain:
+def _make_move(key: Key, chain: Chain, model: Model, loci: Loci, schedule: Schedule, move: Array, adapting: Array) -> Chain:
     def gene_trees() -> tuple[Chain, Tally]:
         state, tally = recoalesce(key, chain.state, model, loci, schedule.recoalescences)
         return chain._replace(state=state), tally
@@ -81,26 +82,33 @@ def _make_move(key: Array, chain: Chain, model: Model, loci: Loci, schedule: Sch
     branches = [lambda: _propose_and_respond(key, chain, model, loci, move, adapting), gene_trees, continuous]
     chain, tally = jax.lax.switch(family - HMC + 2, branches)  # the index is clipped at 0
     counted = jax.tree.map(lambda total, count: put(total, move, total[move] + count), chain.tally, tally)
-    return chain._replace(tally=select(adapting, chain.tally, counted))
+    return chain._replace(tally=counted)
 
 
 def sweep(chain: Chain, model: Model, loci: Loci, schedule: Schedule, warmup: Array) -> Chain:
     """The first `warmup` sweeps of a chain adapt."""
-    key = jax.random.fold_in(jax.random.wrap_key_data(chain.seed, impl="threefry2x32"), chain.sweeps)
+    key = fold(chain.seed, chain.sweeps)
     adapting, window, taxa = chain.sweeps < warmup, chain.window, model.spec.taxa
 
+    takes_turn = jnp.arange(len(schedule.program)) < schedule.length
+    if not model.spec.batched:  # chains in a batch must all make the same moves
+        takes_turn &= uniforms(key, len(takes_turn)) < chain.tuning.share[schedule.program]
+    program = schedule.program[jnp.nonzero(takes_turn, size=len(takes_turn))[0]]
+
     def step(index: Array, chain: Chain) -> Chain:
-        return _make_move(jax.random.fold_in(key, index), chain, model, loci, schedule, schedule.program[index], adapting)
+        return _make_move(fold(key, index), chain, model, loci, schedule, program[index], adapting)
 
     # The stored sweeps stay outside the loop, whose branches would copy them at every move.
     counts_only = Window(window.trajectories, window.shifts, *(part[:0] for part in window[2:]))
-    chain = jax.lax.fori_loop(0, schedule.length, step, chain._replace(window=counts_only))
+    chain = jax.lax.fori_loop(0, takes_turn.sum(), step, chain._replace(window=counts_only))
     window = window._replace(trajectories=chain.window.trajectories, shifts=chain.window.shifts)
+
+    is_end = adaptation.ends_window(chain.sweeps, warmup)
 
     def learn() -> tuple[Tuning, Window]:
         seen = adaptation.observe(window, chain.sweeps, chain.visit, log_values(taxa, chain.state), in_use(taxa, chain.state))
-        is_end = adaptation.ends_window(chain.sweeps, warmup)
-        return jax.lax.cond(is_end, adaptation.estimate, lambda *same: same[:2], chain.tuning, seen, chain.sweeps)
+        return jax.lax.cond(is_end, adaptation.estimate, lambda *same: same[:2], chain.tuning, seen, chain.sweeps, chain.tally)
 
     tuning, window = jax.lax.cond(adapting, learn, lambda: (chain.tuning, window))
-    return chain._replace(sweeps=chain.sweeps + 1, tuning=tuning, window=window)
+    tally = jax.tree.map(lambda count: jnp.where(is_end | (chain.sweeps + 1 == warmup), 0.0, count), chain.tally)
+    return chain._replace(sweeps=chain.sweeps + 1, tuning=tuning, window=window, tally=tally)

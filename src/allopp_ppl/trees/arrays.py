@@ -9,16 +9,21 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 Tree = TypeVar("Tree")
 
 
+def once(values: Tree) -> Tree:
+    """Keep XLA from fusing the computation of `values` into their users, which would repeat it for every element read."""
+    return jax.lax.optimization_barrier(values)
+
+
 def ranks(keys: Shaped[Array, " n"]) -> Int[Array, " n"]:
     """Each key's place in a stable ascending sort."""
     index = jnp.arange(len(keys))
     before = (keys[None, :] < keys[:, None]) | ((keys[None, :] == keys[:, None]) & (index[None, :] < index[:, None]))
-    return before.sum(1)
+    return once(before.sum(1))
 
 
 def invert(permutation: Int[Array, " n"]) -> Int[Array, " n"]:
     index = jnp.arange(len(permutation))
-    return jnp.where(permutation[None, :] == index[:, None], index[None, :], 0).sum(1)
+    return once(jnp.where(permutation[None, :] == index[:, None], index[None, :], 0).sum(1))
 
 
 def put(values: Shaped[Array, " n"], index: Any, value: Any) -> Shaped[Array, " n"]:
@@ -28,7 +33,7 @@ def put(values: Shaped[Array, " n"], index: Any, value: Any) -> Shaped[Array, " 
 def first(mask: Bool[Array, "... n"]) -> Int[Array, "..."]:
     """The index of the first true entry along the last axis, or the last index if there is none."""
     size = mask.shape[-1]
-    return jnp.where(mask, jnp.arange(size, dtype=jnp.int32), size - 1).min(-1).astype(int)
+    return once(jnp.where(mask, jnp.arange(size, dtype=jnp.int32), size - 1).min(-1).astype(int))
 
 
 def choose(uniform: Float[Array, ""], weights: Shaped[Array, " n"]) -> Int[Array, ""]:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from allopp_ppl.trees.arrays import invert, put, ranks
+from allopp_ppl.trees.arrays import invert, once, put, ranks
 
 
 class GeneTree(NamedTuple):
@@ -52,7 +52,7 @@ def parents(tree: GeneTree) -> Int[Array, " node"]:
     node = jnp.arange(2 * n - 1, dtype=jnp.int32)
     children = jnp.where(tree.real[:, None], tree.children, -1).astype(jnp.int32)
     is_child = (children[:, 0, None] == node[None, :]) | (children[:, 1, None] == node[None, :])
-    return jnp.maximum(jnp.where(is_child, node[n:, None], 0).max(0), node).astype(int)
+    return once(jnp.maximum(jnp.where(is_child, node[n:, None], 0).max(0), node).astype(int))
 
 
 def representatives(tree: GeneTree) -> Int[Array, " node"]:
@@ -74,7 +74,7 @@ def reorder(values: Shaped[Array, " node"], order: Int[Array, " coalescence"]) -
 
 
 def renumber(tree: GeneTree, rank: Int[Array, " coalescence"], order: Int[Array, " coalescence"]) -> GeneTree:
-    new_name = jnp.concatenate([jnp.arange(tree.capacity), tree.capacity + rank])
+    tree, new_name = once((tree, jnp.concatenate([jnp.arange(tree.capacity), tree.capacity + rank])))
     return tree._replace(
         children=new_name[tree.children[order]], height=tree.height[order], deviate=reorder(tree.deviate, order)
     )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from allopp_ppl.trees.arrays import first
+from allopp_ppl.trees.arrays import first, once
 from allopp_ppl.trees.species_tree import History, Topology, is_leg
 from allopp_ppl.trees.taxa import Taxa
 
@@ -63,7 +63,7 @@ def segments_of(taxa: Taxa, topology: Topology, history: History) -> Segments:
     level = -jnp.where(passes, span[None, :], 0.0).sum(1)
     level = jnp.concatenate([level, level[legs] + span[legs]])
     top = jnp.where(endless, jnp.inf, top)
-    return Segments(bottom, length, top, theta, slope, span, level, passes[:m], topology.ancestor)
+    return once(Segments(bottom, length, top, theta, slope, span, level, passes[:m], topology.ancestor))
 
 
 def locate(segments: Segments, tip: Int[Array, " point"], height: Float[Array, " point"]) -> Int[Array, " point"]:

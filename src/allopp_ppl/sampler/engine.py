@@ -1,0 +1,118 @@
+"""Run the compiled sweep for all chains: side by side on the cores, or as one batch on GPUs and sharded devices."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from allopp_ppl.data.dataset import Dataset
+from allopp_ppl.errors import InputError
+from allopp_ppl.model.joint import Model
+from allopp_ppl.model.loci import Loci, Packing, pack, packing_for, without_sequences
+from allopp_ppl.sampler.compiled import compile_once
+from allopp_ppl.sampler.draws import advance
+from allopp_ppl.sampler.schedule import default_schedule
+from allopp_ppl.sampler.starts import begin, draw_start
+from allopp_ppl.sampler.sweep import Chain
+from allopp_ppl.settings import Settings
+
+CHAIN_AXES: Any = Chain(*(None if field == "sweeps" else 0 for field in Chain._fields))  # type: ignore[arg-type]
+
+
+def find_devices(settings: Settings) -> list[Any]:
+    try:
+        return jax.devices(settings.device) if settings.shard else jax.local_devices(backend=settings.device)[:1]
+    except RuntimeError:
+        raise InputError(
+            "--device gpu: JAX finds no GPU. Install the cuda extra (pip install '.[cuda]') and check the driver with "
+            "nvidia-smi, or give --device cpu."
+        ) from None
+
+
+def batched_advance(model: Model) -> Callable[..., Any]:
+    return jax.vmap(partial(advance, model), (CHAIN_AXES, *[None] * 5), (CHAIN_AXES, 0))
+
+
+def stacked(chains: list[Chain]) -> Chain:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *chains)._replace(sweeps=chains[0].sweeps)
+
+
+class Engine:
+    """Between calls the chains are NumPy arrays on the host, ready for a checkpoint."""
+
+    def __init__(self, model: Model, data: Dataset, settings: Settings, packing: Packing | None = None) -> None:
+        self.devices = find_devices(settings)
+        self.batched = settings.device != "cpu" or settings.shard
+        self.model, self.data = replace(model, spec=replace(model.spec, batched=self.batched)), data
+        self.packing = packing or packing_for(data, len(self.devices))
+        self.loci = without_sequences(pack(data, self.packing)) if settings.prior_only else pack(data, self.packing)
+        self.schedule = default_schedule(model.spec, self.packing.sequences)
+        self.spans_hosts = len({device.process_index for device in self.devices}) > 1
+        self._description = repr((self.model.spec, model.priors.describe())) if model.priors.is_plain else None
+        self._advance: Any = None
+
+    def _compile(self, name: str, function: Callable[..., Any], arguments: tuple, devices: list[Any], **options: Any) -> Any:
+        with jax.enable_x64(True):
+            return compile_once(function, arguments, self._description and name + self._description, devices, **options)
+
+    def start(self, seed: int, chains: int) -> list[Chain]:
+        streams = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(chains))
+        starts = [draw_start(rng, self.model, self.data, self.loci) for rng in streams]
+        local = jax.local_devices(backend=self.devices[0].platform)[:1]
+        compiled = self._compile("begin", partial(begin, self.model), (self.loci, starts[0]), local)
+        with jax.enable_x64(True):
+            begun = [jax.device_get(compiled(self.loci, start)) for start in starts]
+        if not all(np.isfinite(chain.state.log_prior) for chain in begun):
+            raise InputError("No starting state has a positive prior density. Widen the calibrations, or check that they agree.")
+        return begun
+
+    def prepare(self, chains: list[Chain]) -> None:
+        """Compile the sweep, or load it from the cache."""
+        counts, options = [np.zeros((), int)] * 3, {}
+        if len(self.devices) > 1:
+            mesh = Mesh(np.array(self.devices), ("loci",))
+            whole, split = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("loci"))
+            self._whole, shardings = whole, Loci(split, split, split, whole, whole)
+            options = {"in_shardings": (whole, shardings, *[whole] * 4), "out_shardings": whole}
+        else:
+            self._whole = jax.sharding.SingleDeviceSharding(self.devices[0])
+            shardings = Loci(*[self._whole] * 5)
+        function = batched_advance(self.model) if self.batched else partial(advance, self.model)
+        arguments = stacked(chains) if self.batched else chains[0], self.loci, self.schedule, *counts
+        self._advance = self._compile("advance", function, arguments, self.devices, **options)
+        with jax.enable_x64(True):
+            self._loci = jax.tree.map(self._put, self.loci, shardings)
+
+    def _put(self, values: np.ndarray, sharding: Any = None) -> Any:
+        values = np.asarray(values)
+        return jax.make_array_from_callback(values.shape, sharding or self._whole, values.__getitem__)
+
+    def _call(self, chain: Chain, *counts: int) -> tuple[Chain, dict[str, np.ndarray]]:
+        with jax.enable_x64(True):
+            chain, *rest = jax.tree.map(self._put if self.spans_hosts else np.asarray, (chain, self.schedule, *counts))
+            return jax.device_get(self._advance(chain, self._loci, *rest))
+
+    def advance(self, chains: list[Chain], warmup: int, draws: int, thin: int) -> tuple[list[Chain], dict[str, np.ndarray]]:
+        """The chains after `draws` × `thin` sweeps, and those draws with the axes chain and draw."""
+        if self.batched:
+            batch, kept = self._call(stacked(chains), warmup, draws, thin)
+            chains = [
+                jax.tree.map(lambda leaf, k=k: np.asarray(leaf[k]), batch._replace(sweeps=None))._replace(sweeps=batch.sweeps)  # type: ignore[arg-type]
+                for k in range(len(chains))
+            ]
+        else:
+            with ThreadPoolExecutor(min(len(chains), os.cpu_count() or 1)) as pool:
+                results = list(pool.map(lambda chain: self._call(chain, warmup, draws, thin), chains))
+            chains, kept = [chain for chain, _ in results], {name: np.stack([r[1][name] for r in results]) for name in results[0][1]}
+        return chains, {name: values[:, :draws] for name, values in kept.items()}
+
+    def agree(self, *numbers: int) -> list[int]:
+        """The first host's numbers. Whatever depends on a clock or a signal must be the same on all hosts."""
+        return multihost_utils.broadcast_one_to_all(np.array(numbers, np.int32)).tolist() if self.spans_hosts else list(numbers)
