@@ -1,5 +1,9 @@
 """The errors that users can mend."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
 
 class AlloppError(Exception):
     """A failure whose message is meant for the user: the command line prints it without a traceback."""
@@ -25,3 +29,14 @@ class InputError(AlloppError, ValueError):
 
 class StorageError(AlloppError):
     """Results or a checkpoint could not be written."""
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(
+            f"{path}: cannot be written ({error.strerror or error}). If the disk is full, free some space. Any earlier "
+            "checkpoint is whole: give --resume to go on from it."
+        ) from None

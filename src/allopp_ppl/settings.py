@@ -7,6 +7,8 @@ from numbers import Integral, Real
 
 from allopp_ppl.errors import InputError
 
+FIGURE_FORMATS = ("pdf", "svg", "png")
+
 
 def check_number(name: str, value: object, low: float, high: float = math.inf, whole: bool = True) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral if whole else Real) or not low <= float(value) <= high:
@@ -63,3 +65,14 @@ class Settings:
     @property
     def target(self) -> int:
         return self.target_ess or 200
+
+
+def units_of(mutation_rate: float | None, generation_time: float | None) -> dict[str, float] | None:
+    if mutation_rate is None:
+        if generation_time is not None:
+            raise InputError("--generation-time needs --mutation-rate too.")
+        return None
+    generation_time = 1.0 if generation_time is None else generation_time
+    check_number("mutation_rate", mutation_rate, 1e-20, 1, whole=False)
+    check_number("generation_time", generation_time, 1e-6, 1e6, whole=False)
+    return {"mutation_rate": float(mutation_rate), "generation_time": float(generation_time)}

@@ -33,7 +33,9 @@ def warnings_about(data: Dataset) -> list[str]:
     warnings = []
     for locus in data.loci:
         if not locus.variable_sites:
-            warnings.append(f"The locus {locus.name} has no variable site, so it says next to nothing about the species.")
+            warnings.append(
+                f"The locus {locus.name} has no variable site, so it says next to nothing about the species."
+            )
         warnings += _outliers(locus)
     loci_with = Counter(species for locus in data.loci for species in {sample.species for sample in locus.samples})
     return warnings + [
@@ -45,7 +47,9 @@ def warnings_about(data: Dataset) -> list[str]:
 
 def aligned(rows: list[list]) -> str:
     widths = [max(len(str(row[column])) for row in rows) for column in range(len(rows[0]))]
-    return "\n".join("  ".join(str(cell).ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows)
+    return "\n".join(
+        "  ".join(str(cell).ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows
+    )
 
 
 def description(data: Dataset) -> str:
@@ -54,5 +58,13 @@ def description(data: Dataset) -> str:
     rows: list[list] = [["species", "individual", "ploidy", "loci", "sequences", *(locus.name for locus in shown)]]
     for who in data.individuals:
         counts = [at_locus[who] for at_locus in copies]
-        rows.append([*who, data.species[who[0]], np.count_nonzero(counts), sum(counts), *(n or "-" for n in counts[: len(shown)])])
+        rows.append(
+            [
+                *who,
+                data.species[who[0]],
+                np.count_nonzero(counts),
+                sum(counts),
+                *(n or "-" for n in counts[: len(shown)]),
+            ]
+        )
     return f"{data!r}\n\n{aligned(data.overview())}\n\n{aligned(rows)}"

@@ -53,19 +53,13 @@ def checked(alignment: Alignment) -> Alignment:
             problems.append(f"{start} occurs twice. Rename or remove one of the two.")
         seen.add(name_key(row.name))
         if strange := NOT_DNA.search(row.bases):
-            problems.append(f"{start} has {strange[0]!r} at site {strange.start() + 1}. Use only IUPAC codes for DNA, '-' and '?'.")
+            problems.append(
+                f"{start} has {strange[0]!r} at site {strange.start() + 1}. Use only IUPAC codes for DNA, '-' and '?'."
+            )
         elif len(row.bases) != length:
-            problems.append(f"{start} has {len(row.bases)} sites where others have {length}. Align the sequences first.")
+            problems.append(
+                f"{start} has {len(row.bases)} sites where others have {length}. Align the sequences first."
+            )
     if problems:
         raise InputError(*problems)
     return replace(alignment, rows=rows)
-
-
-def fill_matches(rows: list[Row], symbol: str) -> list[Row]:
-    """Write out the symbol that stands for "the same as in the first sequence"."""
-    return [
-        row._replace(bases="".join(a if b == symbol else b for a, b in zip(rows[0].bases, row.bases, strict=True)))
-        if symbol in row.bases and len(row.bases) == len(rows[0].bases)
-        else row
-        for row in rows
-    ]

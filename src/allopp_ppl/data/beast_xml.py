@@ -42,13 +42,23 @@ def _advice(root: Element, source: str) -> str:
 
 def read_beast(root: Element, source: str, notes: list[str]) -> tuple[list[Alignment], Samples | None]:
     alignments = [
-        Alignment(_name(each) or f"locus{number}", f"{source} (alignment {_name(each)})", tuple(map(_row, each.findall("sequence"))))
+        Alignment(
+            _name(each) or f"locus{number}",
+            f"{source} (alignment {_name(each)})",
+            tuple(map(_row, each.findall("sequence"))),
+        )
         for number, each in enumerate((each for each in root.iter("alignment") if not each.get("idref")), 1)
     ]
     if not alignments:
         raise InputError(f"{source}: there is no <alignment> in it. Give a BEAST 1 file of AlloppNET or AlloppMUL.")
     rows = [
-        (f"{source}, species {_name(species)}", _name(taxon), _name(individual), _name(species), species.get("ploidylevel", ""))
+        (
+            f"{source}, species {_name(species)}",
+            _name(taxon),
+            _name(individual),
+            _name(species),
+            species.get("ploidylevel", ""),
+        )
         for species in root.iter("apsp")
         for individual in species.findall("individual")
         for taxon in individual.findall("taxon")

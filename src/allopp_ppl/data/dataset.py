@@ -89,13 +89,17 @@ class Dataset:
     def fingerprints(self) -> dict[str, str]:
         """A digest of each locus, by which a resumed run tells what has changed."""
         return {
-            locus.name: hashlib.sha256(repr(([tuple(s) for s in locus.samples], locus.sequences)).encode()).hexdigest()[:16]
+            locus.name: hashlib.sha256(repr(([tuple(s) for s in locus.samples], locus.sequences)).encode()).hexdigest()[
+                :16
+            ]
             for locus in self.loci
         }
 
     def overview(self) -> list[list[Any]]:
         """A table of the loci, with its header."""
-        rows = [[x.name, len(x.samples), x.sites, x.variable_sites, len({s.species for s in x.samples})] for x in self.loci]
+        rows = [
+            [x.name, len(x.samples), x.sites, x.variable_sites, len({s.species for s in x.samples})] for x in self.loci
+        ]
         return [["locus", "sequences", "sites", "variable sites", "species"], *rows]
 
     def __repr__(self) -> str:

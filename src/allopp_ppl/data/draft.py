@@ -9,9 +9,11 @@ from typing import Any
 from allopp_ppl.data.sources import read_sources
 from allopp_ppl.data.tables import write_table
 from allopp_ppl.data.text import name_key
-from allopp_ppl.errors import InputError
+from allopp_ppl.errors import InputError, writing
 
-COPY_MARK = re.compile(r"(?:[_.-](?:clone|copy|allele|hap|homoeolog|homeolog)_?\w{1,3}|[_.-][A-Za-z]|(?<=\d)[A-Za-z]|\.\d)$")
+COPY_MARK = re.compile(
+    r"(?:[_.-](?:clone|copy|allele|hap|homoeolog|homeolog)_?\w{1,3}|[_.-][A-Za-z]|(?<=\d)[A-Za-z]|\.\d)$"
+)
 
 
 def _species(individual: str) -> str:
@@ -41,5 +43,6 @@ def draft_samples(data: Any, out: str | PathLike[str], *, partitions: str | Path
         copies = most_copies[_species(individual)]
         reason = f"guessed: individual and species from the name; ploidy from up to {copies} sequence(s) an individual"
         rows.append([name, individual, _species(individual), 2 * copies, reason])
-    write_table(out, rows)
+    with writing(out):
+        write_table(out, rows)
     return out

@@ -2,6 +2,7 @@
 
 from allopp_ppl.data import limits
 from allopp_ppl.data.alignment import Row
+from allopp_ppl.data.matrices import read_matrix
 from allopp_ppl.errors import InputError
 
 
@@ -16,4 +17,11 @@ def read_fasta(text: str, source: str) -> list[Row]:
             if not records:
                 raise InputError(f"{source}, line {number}: text before the first '>' header. Remove it.")
             records[-1][2].append(line)
-    return [Row(name, "".join(lines), number) for name, number, lines in records]
+    rows = [Row(name, "".join(lines), number) for name, number, lines in records]
+    limits.check_sites(source, max((len(row.bases) for row in rows), default=0))
+    matrix = (
+        read_matrix("".join(f">{index}\n{row.bases}\n" for index, row in enumerate(rows)), "fasta") if rows else None
+    )
+    if matrix is None:  # the checks that follow name the sequence and the letter
+        return rows
+    return [row._replace(bases=bases) for row, (_, bases) in zip(rows, matrix, strict=True)]

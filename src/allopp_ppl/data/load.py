@@ -21,7 +21,9 @@ def _table(sources: Sources, data: Any, samples: Any) -> Samples:
         return read_samples(samples, sources.notes)
     if sources.samples is not None and not sources.tables:
         return sources.samples
-    paths = [Path(item) for item in (data if isinstance(data, list | tuple) else [data]) if isinstance(item, str | PathLike)]
+    paths = [
+        Path(item) for item in (data if isinstance(data, list | tuple) else [data]) if isinstance(item, str | PathLike)
+    ]
     tables = sources.tables or [
         file
         for folder in sorted({path.parent for path in paths if path.is_file()})
@@ -29,7 +31,9 @@ def _table(sources: Sources, data: Any, samples: Any) -> Samples:
         if bare_name(file).suffix.lower() in TABLE_SUFFIXES
     ]
     if len(tables) > 1:
-        raise InputError(f"There are several samples tables ({', '.join(map(str, tables))}). Choose one with --samples.")
+        raise InputError(
+            f"There are several samples tables ({', '.join(map(str, tables))}). Choose one with --samples."
+        )
     if not tables:
         raise InputError(
             f"{paths[0] if paths else 'the data'}: found no samples table. Put samples.tsv beside the alignments, or give "
@@ -38,7 +42,9 @@ def _table(sources: Sources, data: Any, samples: Any) -> Samples:
     return read_samples(tables[0], sources.notes)
 
 
-def _match(alignment: Alignment, table: Samples, alleles: bool, unlisted: dict[str, list[str]], problems: list[str]) -> dict[Sample, str]:
+def _match(
+    alignment: Alignment, table: Samples, alleles: bool, unlisted: dict[str, list[str]], problems: list[str]
+) -> dict[Sample, str]:
     found: dict[Sample, str] = {}
     for row in alignment.rows:
         if not row.bases.strip("-?N"):  # a placeholder for a missing sequence
@@ -49,13 +55,19 @@ def _match(alignment: Alignment, table: Samples, alleles: bool, unlisted: dict[s
         if sample is None:
             unlisted.setdefault(row.name, []).append(alignment.place(row))
         elif sample in found:
-            problems.append(f"{alignment.place(row)}: the sequence {shorten(sample.sequence)} occurs twice. Rename or remove one.")
+            problems.append(
+                f"{alignment.place(row)}: the sequence {shorten(sample.sequence)} occurs twice. Rename or remove one."
+            )
         else:
             found[sample] = row.bases
     for (individual, species), copies in Counter(sample[1:] for sample in found).items():
         ploidy = table.ploidy[species]
         if ploidy > 2 and copies > (ploidy if alleles else ploidy // 2):
-            remedy = "If they are alleles, give --alleles; if not, keep" if copies <= ploidy else "Even with --alleles that is too many: keep"
+            remedy = (
+                "If they are alleles, give --alleles; if not, keep"
+                if copies <= ploidy
+                else "Even with --alleles that is too many: keep"
+            )
             problems.append(
                 f"{alignment.source}: at the locus {alignment.locus}, the individual {shorten(individual)} of {species} has "
                 f"{copies} sequences but {ploidy // 2} subgenomes. {remedy} one sequence for each subgenome."
@@ -93,10 +105,14 @@ def load(
     unlisted: dict[str, list[str]] = {}
     for alignment in sorted(sources.alignments, key=lambda each: each.locus):
         if origin.setdefault(alignment.locus, alignment) is not alignment:
-            problems.append(f"{alignment.source}: the locus {alignment.locus} is also in {origin[alignment.locus].source}. Rename or remove one.")
+            problems.append(
+                f"{alignment.source}: the locus {alignment.locus} is also in {origin[alignment.locus].source}. Rename or remove one."
+            )
         found = _match(alignment, table, alleles, unlisted, problems)
         if len(found) < 2:
-            notes.append(f"{alignment.source}: the locus {alignment.locus} has fewer than two sequences and was dropped.")
+            notes.append(
+                f"{alignment.source}: the locus {alignment.locus} has fewer than two sequences and was dropped."
+            )
         else:
             order = sorted(found, key=lambda sample: sample[::-1])
             loci.append(Locus(alignment.locus, tuple(order), tuple(found[sample] for sample in order)))
@@ -105,7 +121,9 @@ def load(
     unused = [sample.sequence for sample in table.by_key.values() if sample not in used]
     if unlisted and ignore_unlisted:
         count = sum(map(len, unlisted.values()))
-        notes.append(f"Left out {count} sequence{'s' * (count > 1)} that the table does not list: {_listing(list(unlisted))}.")
+        notes.append(
+            f"Left out {count} sequence{'s' * (count > 1)} that the table does not list: {_listing(list(unlisted))}."
+        )
     elif unlisted:
         listed = [sample.sequence for sample in table.by_key.values()][:20_000]
         for number, (name, places) in enumerate(unlisted.items()):
@@ -115,7 +133,9 @@ def load(
                 f"{table.source}.{nearest} Correct the name, add a row for it, or give --ignore-unlisted."
             )
     if not loci and not problems:
-        problems.append(f"{table.source}: no locus has two of the sequences that it lists. Check the names in its first column.")
+        problems.append(
+            f"{table.source}: no locus has two of the sequences that it lists. Check the names in its first column."
+        )
     if problems:
         raise InputError(*dict.fromkeys(problems))
 
@@ -124,4 +144,6 @@ def load(
         notes.append(f"{table.source} lists sequences that no locus has: {_listing(unused)}.")
     if absent := sorted(table.ploidy.keys() - present):
         notes.append(f"Species without any sequence were left out: {_listing(absent)}.")
-    return Dataset({name: table.ploidy[name] for name in sorted(present)}, tuple(loci), tuple(dict.fromkeys(notes)), alleles)
+    return Dataset(
+        {name: table.ploidy[name] for name in sorted(present)}, tuple(loci), tuple(dict.fromkeys(notes)), alleles
+    )

@@ -1,6 +1,7 @@
 """NEXUS: the DNA matrices in a file, and its charsets.
 
-DendroPy is not used here, because it hangs on some damaged files and silently misreads others (see docs/input.md).
+DendroPy hangs on a file that is cut short and on a charset of charsets, so the file is split into commands and rows here,
+and DendroPy is given one whole matrix at a time.
 """
 
 import re
@@ -8,8 +9,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from allopp_ppl.data import limits
-from allopp_ppl.data.alignment import Row, fill_matches
-from allopp_ppl.data.dataset import LETTERS
+from allopp_ppl.data.alignment import NOT_DNA, SPELLINGS, Row
+from allopp_ppl.data.matrices import read_matrix
 from allopp_ppl.data.text import line_of, name_key
 from allopp_ppl.errors import InputError
 
@@ -18,7 +19,7 @@ SPECIAL = re.compile(rf"[\[;]|(?<![^\s=;\]])(?:{QUOTED})")
 BRACKET = re.compile(r"[\[\]]")
 WORD = re.compile(rf"\s*+({QUOTED}|\S++)")
 OPTION = re.compile(rf"(\w++)(?:\s*+=\s*+({QUOTED}|[^\s=]++))?")
-BASE_SET = re.compile(r"[{(]([ACGTUacgtu, ]{1,12})[})]")
+BASE_SET = re.compile(r"[{(]([ACGTUacgtu,]{1,12})[})]")
 DEFINITION = re.compile(rf"\s*+\*?\s*+({QUOTED}|[^\s=]++)[^=]*+=(.*)", re.S)
 
 
@@ -70,15 +71,15 @@ def _commands(text: str, source: str) -> Iterator[Command]:
             )
 
 
-def _letter_of_set(found: re.Match[str]) -> str:
-    return LETTERS[sum(1 << "ACGT".index(base) for base in set(found[1].upper().replace("U", "T")) - {",", " "})]
+def _sites(bases: str) -> int:
+    return len(BASE_SET.sub("N", bases))
 
 
 def _lines(command: Command) -> Iterator[tuple[int, str, str, str]]:
     """For each line with text: its number, its first word, the bases after that, and the whole as bases."""
     for number, line in enumerate(command.text.split("\n"), command.line):
         if word := WORD.match(line):
-            rest, whole = ("".join(BASE_SET.sub(_letter_of_set, part).split()) for part in (line[word.end() :], line))
+            rest, whole = ("".join(part.split()) for part in (line[word.end() :], line))
             yield number, unquote(word[1]), rest, whole
 
 
@@ -97,20 +98,37 @@ def _interleaved(command: Command, count: int | None, source: str) -> list[Row]:
                 f"{source}, line {number}: expected {lines[index % count][1][:80]!r} but found {name[:80]!r}. "
                 f"Each block of an interleaved matrix must list the same {count} names (NTAX)."
             )
-    return [Row(name, "".join(x[2] for x in lines[i::count]), number) for i, (number, name, _, _) in enumerate(lines[:count])]
+    return [
+        Row(name, "".join(x[2] for x in lines[i::count]), number)
+        for i, (number, name, _, _) in enumerate(lines[:count])
+    ]
 
 
 def _sequential(command: Command, sites: int) -> list[Row]:
     records: list[tuple[str, int, list[str]]] = []
     length = sites
     for number, name, rest, whole in _lines(command):
-        if records and length + len(whole) <= sites and not re.search(r"[\d_']", whole):
+        if records and length + _sites(whole) <= sites and not re.search(r"[\d_']", whole):
             records[-1][2].append(whole)
-            length += len(whole)
+            length += _sites(whole)
         else:
             records.append((name, number, [rest]))
-            length = len(rest)
+            length = _sites(rest)
     return [Row(name, "".join(parts), number) for name, number, parts in records]
+
+
+def _decoded(rows: list[Row], sites: int) -> list[Row]:
+    """With match characters and sets of bases written out. Rows with other letters are left for the checks to name."""
+    texts = [
+        BASE_SET.sub(lambda found: "{" + found[1].replace(",", "") + "}", row.bases.upper()).translate(SPELLINGS)
+        for row in rows
+    ]
+    if not sites or not rows or any(NOT_DNA.search(BASE_SET.sub("", text).replace(".", "")) for text in texts):
+        return rows
+    lines = "".join(f"t{index} {text}\n" for index, text in enumerate(texts))
+    head = f"#NEXUS\nbegin data; dimensions ntax={len(rows)} nchar={sites}; format datatype=dna gap=- missing=? matchchar=.;"
+    matrix = read_matrix(f"{head}\nmatrix\n{lines};\nend;\n", "nexus")
+    return rows if matrix is None else [row._replace(bases=bases) for row, (_, bases) in zip(rows, matrix, strict=True)]
 
 
 def _matrix(command: Command, options: dict[str, str], source: str) -> list[Row]:
@@ -128,16 +146,25 @@ def _matrix(command: Command, options: dict[str, str], source: str) -> list[Row]
     interleaved = options.get("interleave", "no").lower() not in ("no", "false")
     rows = _interleaved(command, count, source) if interleaved else _sequential(command, sites)
     if count and len(rows) != count:
-        raise InputError(f"{place}: NTAX is {count} but the matrix has {len(rows)} rows. Correct NTAX, NCHAR or INTERLEAVE.")
-    if odd := next((row for row in rows if len(row.bases) != sites), None):
         raise InputError(
-            f"{source}, line {odd.line}: the sequence {odd.name[:80]!r} has {len(odd.bases)} sites where NCHAR is {sites}. "
+            f"{place}: NTAX is {count} but the matrix has {len(rows)} rows. Correct NTAX, NCHAR or INTERLEAVE."
+        )
+    if odd := next((row for row in rows if _sites(row.bases) != sites), None):
+        raise InputError(
+            f"{source}, line {odd.line}: the sequence {odd.name[:80]!r} has {_sites(odd.bases)} sites where NCHAR is {sites}. "
             "Align the sequences, or correct NCHAR."
         )
-    symbols = {options.get(option, "")[:1]: letter for option, letter in (("gap", "-"), ("missing", "?"))}
-    table = {ord(case): letter for symbol, letter in symbols.items() for case in {symbol, symbol.swapcase()} if len(case) == 1}
+    symbols = {
+        options.get(option, "")[:1]: letter for option, letter in (("gap", "-"), ("missing", "?"), ("matchchar", "."))
+    }
+    table = {
+        ord(case): letter
+        for symbol, letter in symbols.items()
+        for case in {symbol, symbol.swapcase()}
+        if len(case) == 1
+    }
     rows = [row._replace(bases=row.bases.translate(table)) for row in rows]
-    return fill_matches(rows, options.get("matchchar", ".")[:1] or ".")
+    return _decoded(rows, sites)
 
 
 def read_nexus(text: str, source: str) -> Nexus:

@@ -13,7 +13,9 @@ from allopp_ppl.data.text import name_key, shorten
 from allopp_ppl.errors import InputError
 
 Charset = tuple[str, str, int]  # name, definition, line
-ITEM = re.compile(rf"([0-9]{{1,12}})(?:\s*+-\s*+([0-9]{{1,12}}|\.))?(?:\s*+[\\/]\s*+([0-9]{{1,9}}))?(?![^\s,])|({QUOTED}|[^\s,]++)")
+ITEM = re.compile(
+    rf"([0-9]{{1,12}})(?:\s*+-\s*+([0-9]{{1,12}}|\.))?(?:\s*+[\\/]\s*+([0-9]{{1,9}}))?(?![^\s,])|({QUOTED}|[^\s,]++)"
+)
 
 
 def read_partitions(text: str, source: str) -> list[Charset]:
@@ -43,10 +45,14 @@ def _ranges(charset: Charset, known: set[str], sites: int, source: str) -> list[
                 return None
             if other.lower() == "all":
                 return None
-            raise InputError(f"{place} holds {shorten(other)}, which is no range and no other charset. Write ranges as 1-500.")
+            raise InputError(
+                f"{place} holds {shorten(other)}, which is no range and no other charset. Write ranges as 1-500."
+            )
         low, high = int(first), sites if last == "." else int(last or first)
         if not 1 <= low <= high <= sites or int(step or 1) < 1:
-            raise InputError(f"{place} runs from {low} to {high}, but the alignment has sites 1 to {sites}. Correct the range.")
+            raise InputError(
+                f"{place} runs from {low} to {high}, but the alignment has sites 1 to {sites}. Correct the range."
+            )
         ranges.append(range(low - 1, high, int(step or 1)))
     if not ranges:
         raise InputError(f"{place} has no sites. Give it a range, such as 1-500.")
@@ -60,11 +66,15 @@ def _columns(charsets: list[Charset], sites: int, source: str, notes: list[str])
         if ranges is None:
             notes.append(f"{source}: the charset {shorten(charset[0])} groups other charsets, so it is not a locus.")
         elif parsed.setdefault(charset[0], ranges) != ranges:
-            raise InputError(f"{source}, line {charset[2]}: the charset {shorten(charset[0])} is defined twice. Rename one.")
+            raise InputError(
+                f"{source}, line {charset[2]}: the charset {shorten(charset[0])} is defined twice. Rename one."
+            )
     # Codon positions are not loci: they share one gene tree.
     by_codon = [name for name, ranges in parsed.items() if any(each.step > 1 for each in ranges)]
     if by_codon and len(by_codon) == len(parsed):
-        raise InputError(f"{source}: the charsets, such as {shorten(by_codon[0])}, are codon positions. Give one for each locus.")
+        raise InputError(
+            f"{source}: the charsets, such as {shorten(by_codon[0])}, are codon positions. Give one for each locus."
+        )
     if by_codon:
         notes.append(f"{source}: passed over the charsets of codon positions ({', '.join(by_codon[:6])}).")
     owner, columns = np.full(sites, -1, np.int32), {}
@@ -91,7 +101,9 @@ def split(alignment: Alignment, charsets: list[Charset], source: str, notes: lis
         replace(
             alignment,
             locus=name,
-            rows=tuple(row._replace(bases=part.tobytes().decode()) for row, part in zip(rows, letters[:, sites], strict=True)),
+            rows=tuple(
+                row._replace(bases=part.tobytes().decode()) for row, part in zip(rows, letters[:, sites], strict=True)
+            ),
         )
         for name, sites in _columns(charsets, letters.shape[1], source, notes).items()
     ] or [alignment]

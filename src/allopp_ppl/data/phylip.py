@@ -1,41 +1,43 @@
 """PHYLIP. A file does not say which of four layouts it has, so each is tried against the sizes in its header."""
 
 import re
+from itertools import product
 
 from allopp_ppl.data import limits
-from allopp_ppl.data.alignment import NOT_DNA, SPELLINGS, Row, fill_matches
+from allopp_ppl.data.alignment import Alignment, Row, checked
+from allopp_ppl.data.matrices import read_matrix
 from allopp_ppl.errors import InputError
 
-HEADER = re.compile(r"\s*([0-9]{1,12})[ \t]+([0-9]{1,12})[ \tA-Za-z]*(\n|$)")
-Line = tuple[int, str]
+HEADER = re.compile(r"\s*+([0-9]{1,12})[ \t]++([0-9]{1,12})[ \tA-Za-z]*+(\n|$)")
 
 
-def _named(line: Line, strict: bool) -> Row:
-    number, text = line
-    name, bases = (text[:10], text[10:]) if strict else (*text.split(None, 1), "")[:2]
-    return Row(name.strip(), "".join(bases.split()), number)
+def _fill_matches(rows: list[Row]) -> list[Row]:
+    """A dot stands for the first sequence's base."""
+    return [
+        row._replace(bases="".join(a if b == "." else b for a, b in zip(rows[0].bases, row.bases, strict=True)))
+        if "." in row.bases
+        else row
+        for row in rows
+    ]
 
 
-def _sequential(lines: list[Line], sites: int, strict: bool) -> list[Row]:
-    rows, remaining = [], iter(lines)
-    for line in remaining:
-        row = _named(line, strict)
-        parts, length = [row.bases], len(row.bases)
-        while length < sites and (more := next(remaining, None)):
-            parts.append("".join(more[1].split()))
-            length += len(parts[-1])
-        rows.append(row._replace(bases="".join(parts)))
-    return rows
-
-
-def _interleaved(lines: list[Line], count: int, strict: bool) -> list[Row]:
-    rows = []
-    for index, line in enumerate(lines[:count]):
-        row, rest = _named(line, strict), [text.strip() for _, text in lines[count + index :: count]]
-        if all(text.startswith(row.name + " ") for text in rest):  # some programs repeat the names in every block
-            rest = [text.removeprefix(row.name) for text in rest]
-        rows.append(row._replace(bases=row.bases + "".join("".join(rest).split())))
-    return rows
+def _explain(lines: list[tuple[int, str]], count: int, sites: int, source: str) -> InputError:
+    """Why no layout fits, judged by the commonest: interleaved, or one line a sequence."""
+    if len(lines) % count == 0:
+        blocks = [" ".join(text for _, text in lines[index::count]).split() for index in range(count)]
+        rows = tuple(
+            Row(words[0], "".join(words[1:]), number)
+            for words, (number, _) in zip(blocks, lines, strict=False)
+            if words
+        )
+        if (found := len(checked(Alignment("", source, rows)).rows[0].bases)) != sites:
+            return InputError(
+                f"{source}, line 1: the header says {sites} sites but the sequences have {found}. Correct the header."
+            )
+    return InputError(
+        f"{source}, line 1: the {len(lines)} lines that follow do not make the {count} sequences of {sites} sites that the "
+        "header announces, neither interleaved nor sequential. Correct the header, or save the alignment as FASTA."
+    )
 
 
 def read_phylip(text: str, source: str) -> list[Row]:
@@ -45,25 +47,26 @@ def read_phylip(text: str, source: str) -> list[Row]:
     count, sites = int(header[1]), int(header[2])
     limits.check_sequences(source, count)
     limits.check_sites(source, sites)
-    lines = [line for line in enumerate(text.split("\n"), 1) if line[1].strip()][1:]
-    readings = [
-        fill_matches(rows, ".")
-        for strict in (False, True)
-        for rows in (_interleaved(lines, count, strict), _sequential(lines, sites, strict))
-    ]
+    lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1) if line.strip()][1:]
+    names = [line.split()[0] for _, line in lines]
+    if len(lines) > count and all(
+        name == names[index % count] for index, name in enumerate(names)
+    ):  # named in every block
+        lines[count:] = [
+            (number, line.removeprefix(name)) for (number, line), name in zip(lines[count:], names[count:], strict=True)
+        ]
 
-    def faults(rows: list[Row]) -> int:
-        wrong = sum((len(row.bases) != sites) + bool(NOT_DNA.search(row.bases.upper().translate(SPELLINGS))) for row in rows)
-        return wrong + 2 * abs(len(rows) - count)
-
-    best = min(readings, key=faults)
-    if not faults(best) and any(not faults(rows) and [r.bases for r in rows] != [r.bases for r in best] for rows in readings):
+    plain, readings = "\n".join([f"{count} {sites}", *(line for _, line in lines), "", ""]), []
+    for strict, interleaved in product((False, True), (False, True)[: 1 + (len(lines) > count)]):
+        matrix = read_matrix(plain, "phylip", strict=strict, interleaved=interleaved)
+        if matrix and len(matrix) == count and all(len(bases) == sites for _, bases in matrix):
+            # DendroPy would join two short rows of one name, and drop a line that follows the last sequence.
+            if sum(len("".join(line.split())) for _, line in lines) == sum(
+                len("".join(x.split())) + sites for x, _ in matrix
+            ):
+                readings.append([Row(name, bases) for name, bases in matrix])
+    if not readings:
+        raise _explain(lines, count, sites, source)
+    if len({tuple(row.bases for row in rows) for rows in readings}) > 1:
         raise InputError(f"{source}: it reads both as interleaved and as sequential PHYLIP. Save it as FASTA instead.")
-    if len(best) != count:
-        raise InputError(f"{source}, line 1: the header says {count} sequences but {len(best)} follow. Correct either.")
-    if short := next((row for row in best if len(row.bases) != sites), None):
-        raise InputError(
-            f"{source}, line {short.line}: the sequence {short.name[:80]!r} has {len(short.bases)} sites where the header "
-            f"says {sites}. Align the sequences, or correct the header."
-        )
-    return best
+    return _fill_matches(readings[0])

@@ -15,7 +15,20 @@ COLUMNS = {  # the earlier name wins where a table has several
     "species": "species speciesname taxon taxonname taxa sp population",
     "ploidy": "ploidy ploidylevel ploidies cytotype genome subgenome",
 }
-PLOIDY_WORDS = {"ha": 1, "mono": 1, "di": 2, "tri": 3, "tetra": 4, "penta": 5, "hexa": 6, "hepta": 7, "octo": 8, "octa": 8, "deca": 10, "dodeca": 12}
+PLOIDY_WORDS = {
+    "ha": 1,
+    "mono": 1,
+    "di": 2,
+    "tri": 3,
+    "tetra": 4,
+    "penta": 5,
+    "hexa": 6,
+    "hepta": 7,
+    "octo": 8,
+    "octa": 8,
+    "deca": 10,
+    "dodeca": 12,
+}
 
 
 @dataclass(frozen=True)
@@ -54,7 +67,9 @@ def samples_from_rows(rows: Iterable[tuple[str, str, str, str, str]], source: st
             reported.add(species)
             problems.append(f"{place}: the species {shorten(species)} has {fault}")
         if samples.by_key.setdefault(name_key(sequence), sample)[1:] != sample[1:]:
-            problems.append(f"{place}: the sequence {shorten(sequence)} is listed above for another individual. Keep one row.")
+            problems.append(
+                f"{place}: the sequence {shorten(sequence)} is listed above for another individual. Keep one row."
+            )
     if not samples.by_key and not problems:
         problems.append(f"{source}: the table has no rows. List one sequence a row.")
     if problems:

@@ -20,7 +20,7 @@ from allopp_ppl.data.text import bare_name, read_text, tidy
 from allopp_ppl.data.xml import parse_xml
 from allopp_ppl.errors import InputError
 
-ALIGNMENT_SUFFIXES = ".fasta .fa .fas .fna .fsa .fst .afa .mfa .aln .nex .nexus .nxs .phy .phylip .xml .nexml".split()
+ALIGNMENT_SUFFIXES = [".fasta", ".fa", ".fas", ".fna", ".fsa", ".fst", ".afa", ".mfa", ".aln", ".nex", ".nexus", ".nxs", ".phy", ".phylip", ".xml", ".nexml"]
 TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".xlsx", ".xls", ".tab")
 PARTITION_NAME = re.compile(r"partitions?(\.(txt|nex|nexus|raxml))?|.*\.(partitions?|part)(\.txt)?", re.I)
 
@@ -61,7 +61,9 @@ class Sources:
         elif not text.strip() or start.startswith(">") or "\n>" in start:
             self.add(Alignment(stem, source, tuple(read_fasta(text, source)), has_descriptions=True))
         else:
-            raise InputError(f"{source}, line 1: not FASTA, NEXUS, PHYLIP, NeXML or BEAST XML. Save the alignment as FASTA.")
+            raise InputError(
+                f"{source}, line 1: not FASTA, NEXUS, PHYLIP, NeXML or BEAST XML. Save the alignment as FASTA."
+            )
 
     def _add_nexus(self, text: str, source: str, stem: str, use_charsets: bool) -> None:
         matrices, charsets = read_nexus(text, source)
@@ -108,10 +110,14 @@ class Sources:
                 wanted.append(file)
         limits.check_loci(str(path), len(wanted))
         if in_folder and not wanted:
-            raise InputError(f"{path}: there is no alignment in it. Their names must end in {', '.join(ALIGNMENT_SUFFIXES)}.")
+            raise InputError(
+                f"{path}: there is no alignment in it. Their names must end in {', '.join(ALIGNMENT_SUFFIXES)}."
+            )
         for file in wanted:
             with self.collecting():
-                self.add_text(read_text(file, self.notes), str(file), tidy(bare_name(file).stem), in_folder, find_partitions)
+                self.add_text(
+                    read_text(file, self.notes), str(file), tidy(bare_name(file).stem), in_folder, find_partitions
+                )
             limits.enforce(str(path), "bases in all", self.bases, limits.TOTAL_BASES, "Analyse a subset of the loci.")
 
     def add_object(self, locus: str, matrix: Any) -> None:
@@ -120,7 +126,9 @@ class Sources:
             matrix = {taxon.label: sequence.symbols_as_string() for taxon, sequence in matrix.items()}
         if not isinstance(matrix, Mapping) or not all(isinstance(bases, str) for bases in matrix.values()):
             raise InputError(f"locus {locus}: give a DendroPy matrix, or a dictionary from sequence names to strings.")
-        self.add(Alignment(tidy(locus), f"locus {locus}", tuple(Row(str(name), bases) for name, bases in matrix.items())))
+        self.add(
+            Alignment(tidy(locus), f"locus {locus}", tuple(Row(str(name), bases) for name, bases in matrix.items()))
+        )
 
 
 def _items(data: Any) -> list[Any]:
@@ -150,10 +158,14 @@ def read_sources(data: Any, partitions: str | PathLike[str] | None = None) -> So
         with sources.collecting():
             if len(sources.alignments) == 1 and not others:
                 sources.alignments = split(sources.alignments[0], charsets, source, sources.notes)
-            elif partitions is None and not others and {x[0] for x in charsets} >= {x.locus for x in sources.alignments}:
+            elif (
+                partitions is None and not others and {x[0] for x in charsets} >= {x.locus for x in sources.alignments}
+            ):
                 sources.notes.append(f"{source}: passed over, since the loci are already apart.")
             else:
-                raise InputError(f"{source}: one partition file goes with one concatenated alignment. Give only those two.")
+                raise InputError(
+                    f"{source}: one partition file goes with one concatenated alignment. Give only those two."
+                )
     if not sources.alignments and not sources.problems:
         sources.problems.append("No alignment was given. Give a folder of alignments, or the files themselves.")
     limits.check_loci("the data", len(sources.alignments))

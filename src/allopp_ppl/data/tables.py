@@ -50,7 +50,9 @@ def _split(text: str, separator: str, source: str, rows: int) -> Cells:
     try:
         return [(reader.line_num, [_text_of(cell) for cell in row]) for row in islice(filter(None, reader), rows)]
     except csv.Error as error:
-        raise InputError(f"{source}, line {reader.line_num}: not a table ({error}). Look for an unclosed quote.") from None
+        raise InputError(
+            f"{source}, line {reader.line_num}: not a table ({error}). Look for an unclosed quote."
+        ) from None
 
 
 def _from_text(text: str, source: str) -> Cells:
@@ -61,7 +63,9 @@ def _from_text(text: str, source: str) -> Cells:
         width = len([cell for cell in header[1] if cell])
         for number, row in cells:
             if number > header[0] and any(row[width:]) and len(find_columns(header[1])) == len(COLUMNS):
-                raise InputError(f"{source}, line {number}: more words than columns. Quote names with spaces, or use tabs.")
+                raise InputError(
+                    f"{source}, line {number}: more words than columns. Quote names with spaces, or use tabs."
+                )
     return cells
 
 
@@ -75,7 +79,9 @@ def _from_workbook(content: bytes, source: str) -> Cells:
             sheets = [
                 [
                     (number, [_text_of(value) for value in row])
-                    for number, row in enumerate(islice(sheet.iter_rows(max_col=MOST_COLUMNS, values_only=True), MOST_ROWS + 1), 1)
+                    for number, row in enumerate(
+                        islice(sheet.iter_rows(max_col=MOST_COLUMNS, values_only=True), MOST_ROWS + 1), 1
+                    )
                     if row.count(None) < len(row)
                 ]
                 for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets
@@ -107,10 +113,14 @@ def read_samples(table: Any, notes: list[str]) -> Samples:
         if isinstance(table, Mapping) and len(find_columns(list(map(str, table)))) == len(COLUMNS):
             table = [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
         elif isinstance(table, Mapping):
-            table = [{"sequence": name, **row} if isinstance(row, Mapping) else (name, *row) for name, row in table.items()]
+            table = [
+                {"sequence": name, **row} if isinstance(row, Mapping) else (name, *row) for name, row in table.items()
+            ]
         records = [row if isinstance(row, Mapping) else dict(zip(COLUMNS, row, strict=True)) for row in table]
     except (TypeError, ValueError):
-        raise InputError("samples: give a file, a pandas table, or rows of sequence, individual, species and ploidy.") from None
+        raise InputError(
+            "samples: give a file, a pandas table, or rows of sequence, individual, species and ploidy."
+        ) from None
     header = list(dict.fromkeys(column for record in records for column in record))
     rows = [list(map(str, header)), *([_text_of(record.get(column)) for column in header] for record in records)]
     return samples_from_cells(list(enumerate(rows, 1)), "the samples table")

@@ -51,7 +51,9 @@ def decode(content: bytes, where: str, notes: list[str]) -> str:
             raise InputError(f"{where}: damaged {encoding} at byte {error.start}. Save it again as UTF-8.") from None
         text = content.decode("cp1252", "replace")
         line = content.count(b"\n", 0, error.start) + 1
-        notes.append(f"{where}, line {line}: not UTF-8, so read as Windows-1252. If names look wrong, save it as UTF-8.")
+        notes.append(
+            f"{where}, line {line}: not UTF-8, so read as Windows-1252. If names look wrong, save it as UTF-8."
+        )
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{where}: not a text file. Export it as plain text.")
     text = text.rstrip("\0").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").replace("\x1a", "")

@@ -20,7 +20,9 @@ MOST_TIPS = 400
 def _locus_index(data: Dataset, name: str, flag: str) -> int:
     names = [locus.name for locus in data.loci]
     if name not in names:
-        raise InputError(f"{flag}: there is no locus {name!r}.{suggestion(name, names)} The loci are {', '.join(names[:20])}.")
+        raise InputError(
+            f"{flag}: there is no locus {name!r}.{suggestion(name, names)} The loci are {', '.join(names[:20])}."
+        )
     return names.index(name)
 
 
@@ -37,7 +39,9 @@ def _network(data: Dataset, settings: Settings, priors: Priors) -> tuple[str, in
     ploidies = list(data.species.values())
     diploids, tetraploids = ploidies.count(2), ploidies.count(4)
     if higher := [name for name, ploidy in data.species.items() if ploidy > 4]:
-        raise InputError(f"AlloppNET takes diploids and tetraploids only, but {higher[0]!r} has ploidy {data.species[higher[0]]}. Give --model mul.")
+        raise InputError(
+            f"AlloppNET takes diploids and tetraploids only, but {higher[0]!r} has ploidy {data.species[higher[0]]}. Give --model mul."
+        )
     if diploids < 2 or not tetraploids:
         raise InputError(
             f"AlloppNET needs at least two diploid species and a tetraploid; the data have {diploids} and {tetraploids}. "
@@ -49,16 +53,24 @@ def _network(data: Dataset, settings: Settings, priors: Priors) -> tuple[str, in
     is_papers_case = diploids == 2 and asked == 1
     prior = settings.network_prior or ("birth-death" if is_papers_case else "events")
     if prior == "birth-death" and not is_papers_case:
-        raise InputError("The birth-death prior holds for two diploids and one hybridization only. Give --network-prior events.")
+        raise InputError(
+            "The birth-death prior holds for two diploids and one hybridization only. Give --network-prior events."
+        )
     if priors.scenarios is not None and not is_papers_case:
-        raise InputError("Scenarios A, B and C exist for two diploids and one hybridization only. Leave that prior out.")
+        raise InputError(
+            "Scenarios A, B and C exist for two diploids and one hybridization only. Leave that prior out."
+        )
     if asked != "infer" and stated is not None:
         raise InputError("The priors state the chances of each number of hybridizations. Give --hybridizations infer.")
     most = int(asked) if asked != "infer" else tetraploids if stated is None else len(stated)
     if most > tetraploids:
-        raise InputError(f"{most} hybridizations need as many tetraploid species, and the data have {tetraploids}. Allow fewer.")
+        raise InputError(
+            f"{most} hybridizations need as many tetraploid species, and the data have {tetraploids}. Allow fewer."
+        )
     if stated is not None and re.search("10+1", "".join("01"[chance > 0] for chance in stated)):
-        raise InputError("The prior on hybridizations has a zero between two possible numbers, which no chain can cross. Make it small instead.")
+        raise InputError(
+            "The prior on hybridizations has a zero between two possible numbers, which no chain can cross. Make it small instead."
+        )
     return prior, most, asked == "infer"
 
 
@@ -70,11 +82,15 @@ def choose_model(data: Dataset, settings: Settings, priors: Priors) -> Model:
     if settings.model == "net":
         prior, most, infer = _network(data, settings, priors)
     elif settings.network_prior or settings.hybridizations or priors.scenarios or priors.hybridizations:
-        raise InputError("AlloppMUL has no hybridizations, scenarios or network prior. Leave those out, or give --model net.")
+        raise InputError(
+            "AlloppMUL has no hybridizations, scenarios or network prior. Leave those out, or give --model net."
+        )
     else:
         prior, most, infer = "yule", 0, False
     reference = _locus_index(data, settings.reference_locus or data.loci[0].name, "--reference-locus")
-    spec = ModelSpec(replace(taxa, max_hybridizations=most), prior, infer, _locus_models(data, settings), reference, data.alleles)
+    spec = ModelSpec(
+        replace(taxa, max_hybridizations=most), prior, infer, _locus_models(data, settings), reference, data.alleles
+    )
     return Model(spec, priors, species)
 
 
@@ -92,13 +108,21 @@ def describe_model(model: Model, data: Dataset) -> dict[str, Any]:
         "priors": model.priors.describe(),
     }
     if spec.infer_hybridizations:
-        described["hybridizations_prior"] = number_prior(spec.taxa, model.priors.number_of_hybridizations).round(12).tolist()
+        described["hybridizations_prior"] = (
+            number_prior(spec.taxa, model.priors.number_of_hybridizations).round(12).tolist()
+        )
     return described
 
 
 def model_in_words(described: dict[str, Any]) -> str:
     number, substitution = described["hybridizations"], described["substitution"]
-    count = "the number of hybridizations inferred" if number == "infer" else f"{number} hybridization{'s' * (number != 1)}"
-    species = f"AlloppNET with {count} and the {described['network_prior']} prior" if number else "AlloppMUL with the Yule prior"
+    count = (
+        "the number of hybridizations inferred" if number == "infer" else f"{number} hybridization{'s' * (number != 1)}"
+    )
+    species = (
+        f"AlloppNET with {count} and the {described['network_prior']} prior"
+        if number
+        else "AlloppMUL with the Yule prior"
+    )
     sequences = substitution if isinstance(substitution, str) else "a substitution model for each locus"
     return f"{species}; {sequences}; reference locus {described['reference_locus']}"

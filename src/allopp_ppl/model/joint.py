@@ -59,7 +59,9 @@ class Model:
         for name, active in active_slots(taxa, topology).items():
             if name.startswith("theta_"):
                 shape = float(getattr(priors, f"{name.removeprefix('theta_')}_shape"))
-                sites[name] = numpyro.sample(name, dist.Gamma(shape, 1 / sites["eta"]).expand(active.shape).mask(active))
+                sites[name] = numpyro.sample(
+                    name, dist.Gamma(shape, 1 / sites["eta"]).expand(active.shape).mask(active)
+                )
             else:
                 sites[name] = _height(name, active.shape)
         history = spread(taxa, topology, sites)

@@ -29,7 +29,9 @@ def _matrices(process: Process, tree: GeneTree) -> Float[Array, "branch category
     length = jnp.where(tree.real[:, None], tree.height[:, None] - tree.node_height[tree.children], 1.0)
     if len(tree.deviate):
         length *= jnp.exp(process.clock_sd * tree.deviate[tree.children] - process.clock_sd**2 / 2)
-    root = jnp.broadcast_to(process.weight[:, None, None] * process.frequencies[None, None, :], (len(process.rate), 4, 4))
+    root = jnp.broadcast_to(
+        process.weight[:, None, None] * process.frequencies[None, None, :], (len(process.rate), 4, 4)
+    )
     return jnp.concatenate([transition_probabilities(process, once(length.reshape(-1))), root[None]])
 
 
@@ -47,7 +49,9 @@ def _as_one_kernel(loop: Callable[..., Any], count: Array, *arguments: Any) -> A
     return set_xla_metadata(jax.jit(kernel)(count, *arguments), xla_cpu_small_call="true", inlineable="false")
 
 
-def _over_chunks(batched: bool, gradient: bool, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci) -> Any:
+def _over_chunks(
+    batched: bool, gradient: bool, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci
+) -> Any:
     """Prune every chunk. The value and the gradient by the matrices are summed by locus."""
     chunks = Chunk(loci.codes, loci.weights, invariant)
     run = prune_with_gradient if gradient else prune

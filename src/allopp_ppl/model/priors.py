@@ -101,8 +101,9 @@ class Priors:
 
     @property
     def is_plain(self) -> bool:
-        """Whether `describe` says all there is to say, as it cannot for a user's objects."""
-        return self.extra is None and all(getattr(self, name) is None for name in DEFAULTS)
+        """Whether `describe` says all there is to say, as it cannot for a user's functions and classes."""
+        stated = [prior for name in DEFAULTS if (prior := getattr(self, name)) is not None]
+        return self.extra is None and all(type(prior).__module__ == dist.LogNormal.__module__ for prior in stated)
 
     def describe(self) -> dict[str, str]:
         described = {}
@@ -127,7 +128,7 @@ def describe_value(value: Any) -> str:
         return f"function {value.__name__} ({hashlib.sha256(repr((code.co_names, numbers)).encode()).hexdigest()[:8]})"
     if callable(value):
         return getattr(value, "description", f"function {type(value).__name__}")
-    return value if isinstance(value, str) else str(np.round(np.asarray(value, float), 12).tolist())
+    return value if isinstance(value, str) else str(np.asarray(value, float).tolist())
 
 
 def _probabilities(name: str, values: Any, size: int | None) -> tuple[float, ...]:
@@ -138,7 +139,9 @@ def _probabilities(name: str, values: Any, size: int | None) -> tuple[float, ...
     right_shape = chances.ndim == 1 and len(chances) == (size or len(chances))
     if not right_shape or not np.isfinite(chances).all() or (chances < 0).any() or chances.sum() <= 0:
         raise InputError(f"The prior's {name} is {values!r}. Give {size or 'a list of'} probabilities, not all zero.")
-    return tuple(np.trim_zeros(chances / chances.sum(), "b").tolist() if size is None else (chances / chances.sum()).tolist())
+    return tuple(
+        np.trim_zeros(chances / chances.sum(), "b").tolist() if size is None else (chances / chances.sum()).tolist()
+    )
 
 
 def _check_support(name: str, prior: Any) -> None:

@@ -15,7 +15,7 @@ from allopp_ppl.errors import InputError
 from allopp_ppl.model.parameters import Parameters
 from allopp_ppl.model.priors import DEFAULTS, PRESETS, Priors, describe_value
 
-FAMILIES = "Beta Dirichlet Exponential Gamma HalfCauchy HalfNormal InverseGamma LogNormal LogUniform Normal TruncatedNormal Uniform Weibull".split()
+FAMILIES = ["Beta", "Dirichlet", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "InverseGamma", "LogNormal", "LogUniform", "Normal", "TruncatedNormal", "Uniform", "Weibull"]
 PLAIN_KEYS = ("preset", "tip_shape", "rootward_shape", "hybrid_shape", "scenarios", "hybridizations")
 CALIBRATIONS = ("root_height", "hybridization_height")
 
@@ -27,15 +27,21 @@ def _distribution(key: str, table: Any) -> dist.Distribution:
     arguments = dict(table)
     family = next((name for name in FAMILIES if name.lower() == table["distribution"].lower()), None)
     if family is None:
-        raise InputError(f"{key}: there is no distribution {table['distribution']!r}. Choose from {', '.join(FAMILIES)}.")
+        raise InputError(
+            f"{key}: there is no distribution {table['distribution']!r}. Choose from {', '.join(FAMILIES)}."
+        )
     del arguments["distribution"]
     try:
         values = {name: np.array(x, float) if isinstance(x, list) else float(x) for name, x in arguments.items()}
-        if not all(np.isfinite(x).all() for x in values.values()) or np.any(values.get("low", -np.inf) >= values.get("high", np.inf)):
+        if not all(np.isfinite(x).all() for x in values.values()) or np.any(
+            values.get("low", -np.inf) >= values.get("high", np.inf)
+        ):
             raise ValueError("they must be finite, with low below high")
         return getattr(dist, family)(**values, validate_args=True)
     except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"{key}: the arguments do not suit {family} ({error}). Use NumPyro's names, as in {example}") from None
+        raise InputError(
+            f"{key}: the arguments do not suit {family} ({error}). Use NumPyro's names, as in {example}"
+        ) from None
 
 
 class _Calibrations:
@@ -53,7 +59,9 @@ def priors_from_toml(text: str, source: str) -> Priors:
     try:
         table = tomllib.loads(text)
         if unknown := [key for key in table if key not in (known := [*fields, *PLAIN_KEYS, *CALIBRATIONS])]:
-            raise InputError(f"there is no prior called {unknown[0]!r}.{suggestion(unknown[0], known)} See docs/priors.md.")
+            raise InputError(
+                f"there is no prior called {unknown[0]!r}.{suggestion(unknown[0], known)} See docs/priors.md."
+            )
         arguments = {key: table[key] for key in PLAIN_KEYS if key in table}
         arguments |= {field: _distribution(key, table[key]) for key, field in fields.items() if key in table}
         calibrations = {key: _distribution(key, table[key]) for key in CALIBRATIONS if key in table}
@@ -71,5 +79,7 @@ def resolve_priors(priors: Priors | str | PathLike[str] | None) -> Priors:
     if priors is None or priors in PRESETS:
         return Priors(preset=str(priors or "default"))
     if not isinstance(priors, str | PathLike) or not Path(priors).is_file():
-        raise InputError(f"--priors: {str(priors)!r} is neither a file nor a preset. The presets are {', '.join(PRESETS)}.")
+        raise InputError(
+            f"--priors: {str(priors)!r} is neither a file nor a preset. The presets are {', '.join(PRESETS)}."
+        )
     return priors_from_toml(read_text(Path(priors), [], 1_000_000), str(priors))

@@ -91,7 +91,11 @@ def _inside(walk: Walk, matrices: Array, chunk: Chunk, partials: Array) -> tuple
             partial, scales, exponent = partial * scale[None, None, :], _set(scales, j, scale), exponent + power
         return _set(partials, n + j, partial), scales, exponent
 
-    start = lax.dynamic_update_slice_in_dim(partials, tips, 0, 0), jnp.ones(((n - 1) * rescale, width)), jnp.zeros(width, int)
+    start = (
+        lax.dynamic_update_slice_in_dim(partials, tips, 0, 0),
+        jnp.ones(((n - 1) * rescale, width)),
+        jnp.zeros(width, int),
+    )
     partials, scales, exponent = lax.fori_loop(0, walk.coalescences, step, start)
     return partials, scales, exponent * np.log(2.0)
 
@@ -107,14 +111,18 @@ def _sites(walk: Walk, matrices: Array, chunk: Chunk, partials: Array, log_scale
     return scaled, log_site, jnp.exp(log_variable - log_site)
 
 
-def prune(walk: Walk, matrices: Float[Array, "branch category 4 4"], chunk: Chunk, space: Workspace) -> tuple[Workspace, tuple[Array, ...]]:
+def prune(
+    walk: Walk, matrices: Float[Array, "branch category 4 4"], chunk: Chunk, space: Workspace
+) -> tuple[Workspace, tuple[Array, ...]]:
     """The log likelihood."""
     partials, _, log_scale = _inside(walk, matrices, chunk, space.inside)
     _, log_site, _ = _sites(walk, matrices, chunk, partials, log_scale)
     return space._replace(inside=partials), (_total(_lanes(chunk.weights, log_site)),)
 
 
-def prune_with_gradient(walk: Walk, matrices: Array, chunk: Chunk, space: Workspace) -> tuple[Workspace, tuple[Array, ...]]:
+def prune_with_gradient(
+    walk: Walk, matrices: Array, chunk: Chunk, space: Workspace
+) -> tuple[Workspace, tuple[Array, ...]]:
     """The log likelihood, and its gradients by the matrices and by `log_invariant`."""
     partials, scales, log_scale = _inside(walk, matrices, chunk, space.inside)
     scaled, log_site, share = _sites(walk, matrices, chunk, partials, log_scale)
@@ -137,4 +145,8 @@ def prune_with_gradient(walk: Walk, matrices: Array, chunk: Chunk, space: Worksp
         return _set(gradient, branch, _lanes(_at(outside, branch)[:, :, None, :], inside[:, None, :, :]))
 
     gradient = lax.fori_loop(0, branches + 1, multiply, jnp.zeros((*matrices.shape, LANES)))
-    return Workspace(partials, outside), (_total(_lanes(chunk.weights, log_site)), _total(gradient), chunk.weights * (1 - share))
+    return Workspace(partials, outside), (
+        _total(_lanes(chunk.weights, log_site)),
+        _total(gradient),
+        chunk.weights * (1 - share),
+    )

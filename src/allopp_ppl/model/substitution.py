@@ -112,7 +112,9 @@ def process_of(spec: ModelSpec, sites: Sites) -> Process:
     invariant = at_all_loci(spec, sites, "invariant_share", 0.0)
     rate = site_rate * (at_all_loci(spec, sites, "rate", 1.0) / (1 - invariant))[:, None]
     clock_sd = at_all_loci(spec, sites, "clock_sd", 0.0)
-    return once(Process(rate, weight * (1 - invariant)[:, None], invariant, clock_sd, frequencies, eigenvalues, matrices))
+    return once(
+        Process(rate, weight * (1 - invariant)[:, None], invariant, clock_sd, frequencies, eigenvalues, matrices)
+    )
 
 
 def transition_probabilities(process: Process, length: Float[Array, " branch"]) -> Float[Array, "branch category 4 4"]:
@@ -121,7 +123,9 @@ def transition_probabilities(process: Process, length: Float[Array, " branch"]) 
     identity = np.eye(4)[None, None]
     if len(process.eigenvalues):
         decay = once(jnp.expm1(distance[None] * process.eigenvalues[:, None, None]))
-        return sum((decay[k, :, :, None, None] * process.matrices[k][None, None] for k in range(3)), jnp.asarray(identity))
+        return sum(
+            (decay[k, :, :, None, None] * process.matrices[k][None, None] for k in range(3)), jnp.asarray(identity)
+        )
     # Scaling and squaring: an eigendecomposition has no gradient where eigenvalues coincide.
     step = jnp.minimum(distance, 50.0)[:, :, None, None] / 2**SQUARINGS
     change = jnp.zeros((*distance.shape, 4, 4))

@@ -13,7 +13,9 @@ from allopp_ppl.trees.gene_tree import GeneTree, representatives, sort_by_height
 from allopp_ppl.trees.segments import Segments, to_height, to_level
 
 
-def carry(old: Segments, new: Segments, tree: GeneTree, tip_of: Int[Array, " sequence"]) -> tuple[GeneTree, Float[Array, ""]]:
+def carry(
+    old: Segments, new: Segments, tree: GeneTree, tip_of: Int[Array, " sequence"]
+) -> tuple[GeneTree, Float[Array, ""]]:
     n = tree.capacity
     left, right = representatives(tree)[tree.children].T
 

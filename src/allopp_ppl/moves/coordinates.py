@@ -87,7 +87,9 @@ def to_coordinates(model: Model, state: State) -> tuple[Sites, Frame]:
     unbounded = genes.real & ~has_parent & (segment == taxa.nodes - 1)
     rise = genes.height - segments.bottom[segment]
     room = jnp.where(has_parent, jnp.take_along_axis(rise, parent, 1), segments.length[segment])
-    coordinates["gene_height"] = jnp.where(genes.real, jnp.where(unbounded, jnp.log(rise / room), _logit(rise, room)), 0.0)
+    coordinates["gene_height"] = jnp.where(
+        genes.real, jnp.where(unbounded, jnp.log(rise / room), _logit(rise, room)), 0.0
+    )
     if model.spec.uses("clock_sd"):
         coordinates["branch_deviate"] = genes.deviate
     above = jax.vmap(ancestry)(jnp.where(has_parent, parent, jnp.arange(n - 1)[None, :]))
@@ -105,7 +107,9 @@ def from_coordinates(model: Model, loci: Loci, state: State, frame: Frame, coord
         log_fraction = log_sigmoid(value)
         steps = jnp.where(frame.unbounded, value, log_fraction)
         log_rise = jnp.where(frame.above, steps[:, None, :], 0.0).sum(2) + jnp.log(segments.length)[segment]
-        jacobians.append(jnp.where(genes.real, log_rise + jnp.where(frame.unbounded, 0.0, log_fraction - value), 0.0).sum())
+        jacobians.append(
+            jnp.where(genes.real, log_rise + jnp.where(frame.unbounded, 0.0, log_fraction - value), 0.0).sum()
+        )
         return jnp.where(genes.real, segments.bottom[segment] + jnp.exp(log_rise), 1.0)
 
     def value_of(site: dict[str, Any]) -> Array:

@@ -7,8 +7,8 @@ from jaxtyping import Array, Bool, Int
 
 from allopp_ppl.model.loci import Loci
 from allopp_ppl.model.spec import ModelSpec
+from allopp_ppl.moves.chance import Key, index_below, uniforms
 from allopp_ppl.moves.proposal import Proposal, unchanged
-from allopp_ppl.moves.chance import index_below, uniforms, Key
 from allopp_ppl.moves.state import State
 from allopp_ppl.trees.arrays import ancestry, choose, first, put
 from allopp_ppl.trees.gene_tree import GeneTree, parents
@@ -25,7 +25,10 @@ def _flip(spec: ModelSpec, who: Array, holds: Array, tree: GeneTree, individual:
     one = choose(uniform[0], polyploid)
 
     under_node = ancestry(parents(tree))[: tree.capacity, tree.capacity + index_below(uniform[1], tree.size - 1)]
-    clade_species = np.eye(len(taxa.subgenomes), dtype=bool)[taxa.species_of_tip] & holds[:, index_below(uniform[1], taxa.nodes), None]
+    clade_species = (
+        np.eye(len(taxa.subgenomes), dtype=bool)[taxa.species_of_tip]
+        & holds[:, index_below(uniform[1], taxa.nodes), None]
+    )
     chosen = jnp.stack([same[one], (same & under_node[None, :]).any(1), clade_species.any(0)[species], same[one]])[who]
 
     subgenome = tree.tip_of - base
@@ -50,13 +53,19 @@ def flip(key: Key, state: State, spec: ModelSpec, loci: Loci, who: Int[Array, ""
     return unchanged(state)._replace(tip_of=tip_of, moved=tip_of != state.genes.tip_of)
 
 
-def trade_places(tree: GeneTree, individual: Array, tip_of: Array, moved: Bool[Array, " sequence"]) -> tuple[GeneTree, Array]:
+def trade_places(
+    tree: GeneTree, individual: Array, tip_of: Array, moved: Bool[Array, " sequence"]
+) -> tuple[GeneTree, Array]:
     """Where two sequences have swapped subgenomes, swap their places in the gene tree too: the coalescent is then the
     same, and the likelihood decides. With alleles the pairs could be ambiguous, and then the move is void."""
     n = tree.capacity
-    takes_over = (individual[:, None] == individual[None, :]) & (tree.tip_of[:, None] == tip_of[None, :]) & moved[:, None]
+    takes_over = (
+        (individual[:, None] == individual[None, :]) & (tree.tip_of[:, None] == tip_of[None, :]) & moved[:, None]
+    )
     takes_over &= moved[None, :]
     clear = (takes_over.sum(0) <= 1).all() & (takes_over.sum(1) <= 1).all()
-    new_name = jnp.concatenate([jnp.where(takes_over.any(1), first(takes_over), jnp.arange(n)), jnp.arange(n, 2 * n - 1)])
+    new_name = jnp.concatenate(
+        [jnp.where(takes_over.any(1), first(takes_over), jnp.arange(n)), jnp.arange(n, 2 * n - 1)]
+    )
     children = jnp.where(tree.real[:, None] & clear, new_name[tree.children], tree.children)
     return tree._replace(children=children, tip_of=tip_of), jnp.where(clear, 0.0, -jnp.inf)

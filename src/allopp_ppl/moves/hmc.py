@@ -9,9 +9,9 @@ from jaxtyping import Array, Float, Int
 from allopp_ppl.model.joint import Model
 from allopp_ppl.model.loci import Loci
 from allopp_ppl.moves import state as metropolis
+from allopp_ppl.moves.chance import Key, uniforms
 from allopp_ppl.moves.coordinates import from_coordinates, to_coordinates
 from allopp_ppl.moves.shift import shifted_sites
-from allopp_ppl.moves.chance import uniforms, Key
 from allopp_ppl.moves.state import State, Tally
 from allopp_ppl.trees.arrays import select
 from allopp_ppl.trees.gene_tree import sort_by_height
@@ -67,14 +67,18 @@ def _from_blocks(model: Model, blocks: Blocks, like: Sites) -> Sites:
     return coordinates
 
 
-def hmc(key: Key, state: State, model: Model, loci: Loci, metric: Metric, step_size: Array, steps: Array | int) -> tuple[State, Tally, Visit]:
+def hmc(
+    key: Key, state: State, model: Model, loci: Loci, metric: Metric, step_size: Array, steps: Array | int
+) -> tuple[State, Tally, Visit]:
     coordinates, frame = to_coordinates(model, state)
     start = to_blocks(model, coordinates)
     gene_class = jnp.where(frame.unbounded, metric.gene.shape[1] - 1, frame.placement.segment)
     gene_scale = jnp.take_along_axis(metric.gene, gene_class, 1)
 
     def whiten(dense: Array, blocks: Blocks) -> Blocks:
-        return Blocks((dense * blocks.dense[None, :]).sum(1), metric.diagonal * blocks.diagonal, gene_scale * blocks.gene)
+        return Blocks(
+            (dense * blocks.dense[None, :]).sum(1), metric.diagonal * blocks.diagonal, gene_scale * blocks.gene
+        )
 
     def log_density(position: Blocks) -> tuple[Array, State]:
         return from_coordinates(model, loci, state, frame, _from_blocks(model, position, coordinates))
@@ -85,7 +89,9 @@ def hmc(key: Key, state: State, model: Model, loci: Loci, metric: Metric, step_s
     dense, diagonal = start.dense.size, start.diagonal.size
     uniform = uniforms(key, dense + diagonal + start.gene.size + 2)
     noise = jax.lax.erf_inv(2 * uniform[2:] - 1) * 2**0.5
-    momentum = Blocks(noise[:dense], noise[dense : dense + diagonal], noise[dense + diagonal :].reshape(start.gene.shape))
+    momentum = Blocks(
+        noise[:dense], noise[dense : dense + diagonal], noise[dense + diagonal :].reshape(start.gene.shape)
+    )
     step_size = step_size * (0.6 + 0.8 * uniform[0])
 
     def leapfrog(index: Array, carry: tuple) -> tuple:
@@ -103,7 +109,9 @@ def hmc(key: Key, state: State, model: Model, loci: Loci, metric: Metric, step_s
         0, steps + 1, leapfrog, (start, momentum, zero, state, start, (zero, start))
     )
     genes = reached.genes
-    in_order = jax.vmap(lambda tree: ((tree.node_height[tree.children] < tree.height[:, None]).all(1) | ~tree.real).all())(genes)
+    in_order = jax.vmap(
+        lambda tree: ((tree.node_height[tree.children] < tree.height[:, None]).all(1) | ~tree.real).all()
+    )(genes)
     change = jnp.where(in_order.all() | jnp.isnan(value), value - start_value, -jnp.inf)
     kinetic = energy(momentum, zero) - energy(final_momentum, zero)
     accepted, tally = metropolis.decide(uniform[1], change, kinetic)

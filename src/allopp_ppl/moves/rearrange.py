@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from allopp_ppl.model.joint import Model
+from allopp_ppl.moves.chance import Key, uniforms
 from allopp_ppl.moves.proposal import Proposal
 from allopp_ppl.moves.regraft import Reach, regraft
 from allopp_ppl.moves.spare_thetas import borrows, draw_theta, log_theta_density
 from allopp_ppl.moves.split_merge import split_or_merge
-from allopp_ppl.moves.chance import uniforms, Key
 from allopp_ppl.moves.state import State
 from allopp_ppl.trees.arrays import select
 from allopp_ppl.trees.species_tree import arrange, free_values, is_leg, spread
@@ -19,7 +19,9 @@ def rearrange(key: Key, state: State, model: Model, reach: Reach, jump: Bool[Arr
     taxa, eta, shape = model.spec.taxa, state.sites["eta"], float(model.priors.rootward_shape)
     uniform = uniforms(key, taxa.nodes + 6)
     history, spare = spread(taxa, state.topology, state.sites), borrows(state.topology)
-    history = history._replace(theta_rootward=jnp.where(spare, draw_theta(uniform[6:], eta, shape), history.theta_rootward))
+    history = history._replace(
+        theta_rootward=jnp.where(spare, draw_theta(uniform[6:], eta, shape), history.theta_rootward)
+    )
 
     edited, moved, log_hastings = regraft(uniform[:4], state.topology, history, reach)
     if model.spec.infer_hybridizations:

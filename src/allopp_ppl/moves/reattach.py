@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from allopp_ppl.moves.chance import Key, fold, uniforms
 from allopp_ppl.moves.recoalesce import first_arrival
-from allopp_ppl.moves.chance import uniforms, fold, Key
 from allopp_ppl.trees.arrays import choose, first, put
 from allopp_ppl.trees.gene_tree import GeneTree, from_joins, parents
 from allopp_ppl.trees.segments import Segments, to_height, to_level
@@ -84,7 +84,9 @@ def reattach(
         target, arrival = first_arrival(uniform[2:], after.start(loose), after.end)
         drawn, new_log_theta = (x[0] for x in to_height(new, after.tip[loose][None], arrival[None]))
         forward = jnp.log1p(-keep * are.any()) + after.log_chance(loose, arrival, new_log_theta)
-        reverse = jnp.log1p(-keep * partners(before, drawn).any()) + before.log_chance(loose, before.level[n + j], log_theta[j])
+        reverse = jnp.log1p(-keep * partners(before, drawn).any()) + before.log_chance(
+            loose, before.level[n + j], log_theta[j]
+        )
 
         keeps = (uniform[1] < keep) & are.any()
         pair = jnp.stack([below[loose], below[jnp.where(keeps, kept_partner, target)]])

@@ -15,7 +15,7 @@ from allopp_ppl.model.likelihood import log_likelihood
 from allopp_ppl.model.loci import Loci
 from allopp_ppl.model.substitution import process_of
 from allopp_ppl.moves import state as metropolis
-from allopp_ppl.moves.chance import index_below, uniforms, fold, Key
+from allopp_ppl.moves.chance import Key, fold, index_below, uniforms
 from allopp_ppl.moves.state import State, Tally
 from allopp_ppl.trees.arrays import first, once, put, select
 from allopp_ppl.trees.gene_tree import GeneTree, height_order, parents, regraft, renumber, reorder, representatives

@@ -35,7 +35,9 @@ def _prune(history: History, clade: Array) -> History:
     """The sibling takes over the joint's branch and the θ at its top. The joint is left as its own parent."""
     joint, sibling = history.parent[clade], _sibling(history.parent, clade)
     parent = put(history.parent, sibling, jnp.where(history.parent[joint] == joint, sibling, history.parent[joint]))
-    return history._replace(parent=put(parent, joint, joint), theta_rootward=_swap(history.theta_rootward, sibling, joint))
+    return history._replace(
+        parent=put(parent, joint, joint), theta_rootward=_swap(history.theta_rootward, sibling, joint)
+    )
 
 
 def _graft(history: History, joint: Array, target: Array, height: Array) -> History:
@@ -49,7 +51,9 @@ def _graft(history: History, joint: Array, target: Array, height: Array) -> Hist
     )
 
 
-def regraft(uniform: Float[Array, " 4"], topology: Topology, history: History, reach: Reach) -> tuple[History, Bool[Array, " node"], Array]:
+def regraft(
+    uniform: Float[Array, " 4"], topology: Topology, history: History, reach: Reach
+) -> tuple[History, Bool[Array, " node"], Array]:
     """The new history, the nodes that moved, and the log Hastings ratio."""
     node, twin, above = jnp.arange(len(history.parent)), history.twin, topology.above
     clade = index_below(uniform[0], len(node) - 1)

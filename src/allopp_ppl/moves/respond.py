@@ -11,10 +11,10 @@ from allopp_ppl.model.loci import Loci
 from allopp_ppl.model.substitution import process_of
 from allopp_ppl.moves import state as metropolis
 from allopp_ppl.moves.carry import carry
+from allopp_ppl.moves.chance import Key, fold, uniforms
 from allopp_ppl.moves.flip import trade_places
 from allopp_ppl.moves.proposal import Proposal
 from allopp_ppl.moves.reattach import reattach
-from allopp_ppl.moves.chance import uniforms, fold, Key
 from allopp_ppl.moves.state import State, Tally
 from allopp_ppl.trees.arrays import select
 from allopp_ppl.trees.gene_tree import GeneTree
@@ -23,11 +23,19 @@ STILL, CARRY, TRADE, REATTACH, REDRAW = range(5)
 
 
 def respond(
-    key: Key, state: State, model: Model, loci: Loci, proposal: Proposal, response: Int[Array, ""], by_locus: Bool[Array, ""]
+    key: Key,
+    state: State,
+    model: Model,
+    loci: Loci,
+    proposal: Proposal,
+    response: Int[Array, ""],
+    by_locus: Bool[Array, ""],
 ) -> tuple[State, Tally]:
     """With `by_locus`, the proposal leaves the species history alone and each locus is decided by itself."""
     count, genes, tip_of = len(model.spec.loci), state.genes, proposal.tip_of
-    log_prior = jax.lax.cond(by_locus, lambda: state.log_prior, lambda: model.log_prior(proposal.topology, proposal.sites))
+    log_prior = jax.lax.cond(
+        by_locus, lambda: state.log_prior, lambda: model.log_prior(proposal.topology, proposal.sites)
+    )
 
     def attempt() -> tuple[GeneTree, Array, Array, Array]:
         new = model.segments(proposal.topology, proposal.sites)
@@ -44,7 +52,9 @@ def respond(
         def reattached() -> tuple[GeneTree, Array]:
             old, keep = model.segments(state.topology, state.sites), (response == REATTACH) * (1 - 0.1 / count)
             keys = fold(key, jnp.arange(count))
-            return jax.vmap(reattach, (0, None, None, None, 0, 0, 0))(keys, old, new, keep, genes, tip_of, proposal.moved)
+            return jax.vmap(reattach, (0, None, None, None, 0, 0, 0))(
+                keys, old, new, keep, genes, tip_of, proposal.moved
+            )
 
         responded, log_hastings = jax.lax.switch(response, [still, carried, traded, reattached])
         coalescent = log_coalescent(new, responded)
@@ -67,9 +77,15 @@ def respond(
     each, local_tally = metropolis.decide(uniform, jnp.where(proposal.moved.any(1), change, -jnp.inf), log_hastings)
     whole, tally = metropolis.decide(uniform[0], total, log_hastings.sum() + proposal.log_hastings)
 
-    shared = select(whole & ~by_locus, (proposal.topology, proposal.sites, log_prior), (state.topology, state.sites, state.log_prior))
+    shared = select(
+        whole & ~by_locus,
+        (proposal.topology, proposal.sites, log_prior),
+        (state.topology, state.sites, state.log_prior),
+    )
     local = select(
-        jnp.where(by_locus, each, whole), (responded, coalescent, likelihood), (genes, state.log_coalescent, state.log_likelihood)
+        jnp.where(by_locus, each, whole),
+        (responded, coalescent, likelihood),
+        (genes, state.log_coalescent, state.log_likelihood),
     )
     local_tally = local_tally._replace(tried=proposal.moved.any(1).sum(dtype=float))
     return State(shared[0], shared[1], local[0], shared[2], *local[1:]), select(by_locus, local_tally, tally)

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from allopp_ppl.moves.chance import Key, logistic, uniforms
 from allopp_ppl.moves.proposal import Proposal, unchanged
-from allopp_ppl.moves.chance import logistic, uniforms, Key
 from allopp_ppl.moves.state import State
 from allopp_ppl.trees.species_tree import active_slots
 from allopp_ppl.trees.taxa import Taxa

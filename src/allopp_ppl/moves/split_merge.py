@@ -7,8 +7,8 @@ gets a hybridization of its own. A merge is the reverse. The MUL-tree keeps its 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from allopp_ppl.moves.spare_thetas import draw_theta, log_theta_density
 from allopp_ppl.moves.chance import log_logistic_density, logistic
+from allopp_ppl.moves.spare_thetas import draw_theta, log_theta_density
 from allopp_ppl.trees.arrays import choose, select
 from allopp_ppl.trees.species_tree import History, Topology, is_leg
 
@@ -22,7 +22,9 @@ def _candidates(children: Array, history: History) -> Bool[Array, " inner"]:
     return leg[inner] | (leg[children].all(1) & (partner[:, 0] == partner[:, 1]) & (partner[:, 0] != inner))
 
 
-def split_or_merge(uniform: Float[Array, " 6"], topology: Topology, history: History, eta: Array, shape: float) -> tuple[History, Array]:
+def split_or_merge(
+    uniform: Float[Array, " 6"], topology: Topology, history: History, eta: Array, shape: float
+) -> tuple[History, Array]:
     tips, node = len(history.theta_tip), jnp.arange(len(history.parent))
     candidates = _candidates(topology.children, history)
     joint = tips + choose(uniform[0], candidates)
@@ -41,7 +43,9 @@ def split_or_merge(uniform: Float[Array, " 6"], topology: Topology, history: His
     split = history._replace(
         twin=jnp.where(is_joint, node, history.twin),
         height=jnp.where(node == other, other_height, history.height),
-        hybrid_height=by_side(floors + uniform[4:] * (jnp.minimum(height, other_height) - floors), history.hybrid_height),
+        hybrid_height=by_side(
+            floors + uniform[4:] * (jnp.minimum(height, other_height) - floors), history.hybrid_height
+        ),
         theta_hybrid=by_side(thetas, history.theta_hybrid),
     )
     group = side.any(1) | is_joint
@@ -55,12 +59,15 @@ def split_or_merge(uniform: Float[Array, " 6"], topology: Topology, history: His
 
     gaps = jnp.minimum(height, split.height[other]) - floors
     log_split = (
-        log_logistic_density(jnp.log(split.height[other] / height) / HEIGHT_STEP) - jnp.log(HEIGHT_STEP * split.height[other])
-        - jnp.log(gaps).sum() + log_theta_density(split.theta_hybrid[clades], eta, shape).sum()
+        log_logistic_density(jnp.log(split.height[other] / height) / HEIGHT_STEP)
+        - jnp.log(HEIGHT_STEP * split.height[other])
+        - jnp.log(gaps).sum()
+        + log_theta_density(split.theta_hybrid[clades], eta, shape).sum()
         - jnp.log(_candidates(topology.children, merged).sum(dtype=float))
     )
     log_merge = (
-        -jnp.log(room) + log_theta_density(merged.theta_hybrid[joint], eta, shape)
+        -jnp.log(room)
+        + log_theta_density(merged.theta_hybrid[joint], eta, shape)
         - jnp.log(_candidates(topology.children, split).sum(dtype=float))
     )
     possible = candidates.any() & (room > 0) & (gaps > 0).all()

@@ -124,7 +124,9 @@ def _square_roots(matrix: Array) -> tuple[Array, Array]:
 def _dense_metric(window: Window, valid: Array, count: Array, previous: Array) -> Array:
     """A root of the geometric mean of the draws' covariance and the inverse of their gradients' (as nutpie uses)."""
     shrinkage = len(previous) / (len(previous) + count)
-    draws, gradients = (_covariance(_centred(rows, valid), count, shrinkage) for rows in (window.position, window.gradient))
+    draws, gradients = (
+        _covariance(_centred(rows, valid), count, shrinkage) for rows in (window.position, window.gradient)
+    )
     known = (valid.sum(0) >= 5) & (jnp.diag(draws) > 1e-14) & (jnp.diag(gradients) > 1e-14)
     fallback = jnp.sqrt((previous**2).sum(1))
     scale = jnp.where(known, (jnp.diag(draws) / jnp.diag(gradients)) ** 0.25, fallback)

@@ -78,7 +78,9 @@ class _Forest:
                 self.hybrid_height[[node, twin]] = self.height[node] + self.rng.uniform(0.2, 0.8) * room
 
 
-def species_history(rng: np.random.Generator, taxa: Taxa, distance: Float[np.ndarray, "tip tip"], weight: np.ndarray, allowed: list[int]) -> tuple[np.ndarray, ...]:
+def species_history(
+    rng: np.random.Generator, taxa: Taxa, distance: Float[np.ndarray, "tip tip"], weight: np.ndarray, allowed: list[int]
+) -> tuple[np.ndarray, ...]:
     """Each node's parent, twin, height and hybridization height, with one of the `allowed` numbers of hybridizations."""
     forest = _Forest(rng, taxa, distance, weight)
     if taxa.is_network:
@@ -98,7 +100,9 @@ def meeting_heights(parent: np.ndarray, height: np.ndarray) -> Float[np.ndarray,
     return np.maximum(meeting, meeting.T)
 
 
-def gene_tree(rng: np.random.Generator, distance: np.ndarray, weight: np.ndarray, floor: np.ndarray, theta: float, capacity: int) -> tuple[np.ndarray, np.ndarray]:
+def gene_tree(
+    rng: np.random.Generator, distance: np.ndarray, weight: np.ndarray, floor: np.ndarray, theta: float, capacity: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Children and heights, for two sequences that cannot coalesce below `floor`."""
     n = len(distance)
     children, heights = np.zeros((capacity - 1, 2), int), np.ones(capacity - 1)

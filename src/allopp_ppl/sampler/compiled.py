@@ -81,7 +81,9 @@ def _through_cache(file: Path, make: Callable[[], Any], device: Any) -> Any:
     try:
         with suppress(Exception):
             stored = pickle.loads(file.read_bytes())
-            executable = serialize_executable.deserialize_and_load(*stored, backend=device.client, execution_devices=[device])
+            executable = serialize_executable.deserialize_and_load(
+                *stored, backend=device.client, execution_devices=[device]
+            )
             file.touch()
             return executable
         executable = make()
@@ -92,7 +94,9 @@ def _through_cache(file: Path, make: Callable[[], Any], device: Any) -> Any:
         lock.release()
 
 
-def compile_once(function: Callable[..., Any], arguments: tuple, description: str | None, devices: list[Any], **options: Any) -> Any:
+def compile_once(
+    function: Callable[..., Any], arguments: tuple, description: str | None, devices: list[Any], **options: Any
+) -> Any:
     """`description` must determine the function. Without one, it is traced to find out what it is."""
 
     @cache
@@ -103,10 +107,14 @@ def compile_once(function: Callable[..., Any], arguments: tuple, description: st
     if len(devices) > 1:
         return _compile(lowered(), devices[0])
     shapes = jax.tree.map(lambda x: (x.shape, str(x.dtype)), arguments)
-    identity = repr((_environment(), description or lowered().as_text(), shapes, str(devices[0]), devices[0].device_kind))
+    identity = repr(
+        (_environment(), description or lowered().as_text(), shapes, str(devices[0]), devices[0].device_kind)
+    )
     key = hashlib.sha256(identity.encode()).hexdigest()[:32]
     if key not in _loaded:
         for old in list(_loaded)[: max(0, len(_loaded) + 1 - IN_MEMORY)]:
             _loaded.pop(old, None)
-        _loaded[key] = _through_cache(cache_folder() / f"{key}.xla", lambda: _compile(lowered(), devices[0]), devices[0])
+        _loaded[key] = _through_cache(
+            cache_folder() / f"{key}.xla", lambda: _compile(lowered(), devices[0]), devices[0]
+        )
     return _loaded[key]

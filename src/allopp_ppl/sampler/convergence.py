@@ -10,9 +10,28 @@ from allopp_ppl.trees.clades import clade_codes, clade_shares
 from allopp_ppl.trees.taxa import Taxa
 
 Series = Float[np.ndarray, "chain draw"]
-MAIN = ("likelihood", "root_height", "mul_tree_length", "eta", "lambda", "zeta", "hybridization_height", "hybridizations")
+MAIN = (
+    "likelihood",
+    "root_height",
+    "mul_tree_length",
+    "eta",
+    "lambda",
+    "zeta",
+    "hybridization_height",
+    "hybridizations",
+)
 THETAS = ("site:theta_tip", "site:theta_rootward", "site:theta_hybrid")
-FIELDS = ("parent", "height", "log_likelihood", "log_prior", "log_coalescent", "site:eta", "site:lambda", "site:hybrid_height", *THETAS)
+FIELDS = (
+    "parent",
+    "height",
+    "log_likelihood",
+    "log_prior",
+    "log_coalescent",
+    "site:eta",
+    "site:lambda",
+    "site:hybrid_height",
+    *THETAS,
+)
 
 
 class Verdict(NamedTuple):
@@ -62,7 +81,9 @@ def ess_and_r_hat(series: Series) -> tuple[float, float]:
     halves = series if len(series) > 1 else series[:, series.shape[1] % 2 :].reshape(2, -1)
     is_discrete = (series == series.round()).all()  # ranks about the median say nothing then
     with np.errstate(all="ignore"):
-        ess = min(float(array_stats.ess(series, method=method)) for method in (["mean"] if is_discrete else ["bulk", "mean"]))
+        ess = min(
+            float(array_stats.ess(series, method=method)) for method in (["mean"] if is_discrete else ["bulk", "mean"])
+        )
         r_hat = float(array_stats.rhat(halves, method="split" if is_discrete else "rank"))
     return float(np.nan_to_num(ess)), r_hat if np.isfinite(r_hat) else np.inf
 
@@ -88,5 +109,8 @@ def judge(draws: Mapping[str, np.ndarray], taxa: Taxa) -> Verdict:
 def is_still_drifting(draws: Mapping[str, np.ndarray]) -> bool:
     """Whether the later draws of a stage of warm-up differ between the chains, or between their halves."""
     series = scalars(draws)
-    later = [(name, series[name][:, series[name].shape[1] // 3 :]) for name in ("likelihood", "root_height", "mul_tree_length", "zeta")]
+    later = [
+        (name, series[name][:, series[name].shape[1] // 3 :])
+        for name in ("likelihood", "root_height", "mul_tree_length", "zeta")
+    ]
     return _verdict(later).r_hat > 1.15

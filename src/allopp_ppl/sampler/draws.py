@@ -18,7 +18,10 @@ def draw_of(model: Model, chain: Chain) -> Draw:
     """The model's sites go under "site:". Slots that the topology does not use are NaN there."""
     state, taxa, genes = chain.state, model.spec.taxa, chain.state.genes
     history, active = spread(taxa, state.topology, state.sites), active_slots(taxa, state.topology)
-    sites = {name: jnp.where(active[name], value, jnp.nan) if name in active else value for name, value in state.sites.items()}
+    sites = {
+        name: jnp.where(active[name], value, jnp.nan) if name in active else value
+        for name, value in state.sites.items()
+    }
     return {
         **{f"site:{name}": value for name, value in sites.items()},
         "sweep": chain.sweeps,
@@ -41,12 +44,19 @@ def draw_of(model: Model, chain: Chain) -> Draw:
     }
 
 
-def advance(model: Model, chain: Chain, loci: Loci, schedule: Schedule, warmup: Array, draws: Array, thin: Array) -> tuple[Chain, Draw]:
+def advance(
+    model: Model, chain: Chain, loci: Loci, schedule: Schedule, warmup: Array, draws: Array, thin: Array
+) -> tuple[Chain, Draw]:
     """Make `draws` × `thin` sweeps. The first `draws` rows of the result are filled."""
 
     def keep(row: Array, carry: tuple[Chain, Draw]) -> tuple[Chain, Draw]:
         chain = jax.lax.fori_loop(0, thin, lambda _, chain: sweep(chain, model, loci, schedule, warmup), carry[0])
-        return chain, {name: jax.lax.dynamic_update_index_in_dim(carry[1][name], value, row, 0) for name, value in draw_of(model, chain).items()}
+        return chain, {
+            name: jax.lax.dynamic_update_index_in_dim(carry[1][name], value, row, 0)
+            for name, value in draw_of(model, chain).items()
+        }
 
-    blank = {name: jnp.zeros((BLOCK, *x.shape), x.dtype) for name, x in jax.eval_shape(lambda: draw_of(model, chain)).items()}
+    blank = {
+        name: jnp.zeros((BLOCK, *x.shape), x.dtype) for name, x in jax.eval_shape(lambda: draw_of(model, chain)).items()
+    }
     return jax.lax.fori_loop(0, draws, keep, (chain, blank))

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from allopp_ppl.model.choice import model_in_words
 from allopp_ppl.sampler import convergence, storage
 from allopp_ppl.sampler.convergence import Verdict
 from allopp_ppl.sampler.draws import BLOCK
@@ -63,12 +64,13 @@ def _catching_signals(caught: list[int]) -> Iterator[None]:
 
 
 class Driver:
-    def __init__(self, engine: Engine, settings: Settings, folder: Path, progress: Progress) -> None:
-        """Resumes if `folder` holds a checkpoint."""
+    def __init__(
+        self, engine: Engine, settings: Settings, folder: Path, progress: Progress, resume: bool = False
+    ) -> None:
         began, spec = time.monotonic(), engine.model.spec
         self.engine, self.settings, self.progress = engine, settings, progress
         check_memory(spec, engine.packing, settings)
-        record, arrays = storage.read_checkpoint(folder) if (folder / storage.STATE_FILE).exists() else ({}, {})
+        record, arrays = storage.read_checkpoint(folder) if resume else ({}, {})
         seed = settings.seed
         if seed is None:
             seed = record["identity"]["settings"]["seed"] if record else engine.agree(secrets.randbelow(2**31))[0]
@@ -77,8 +79,11 @@ class Driver:
             check_unchanged(record["identity"], self.identity, str(folder.parent))
         self.draws = storage.DrawFile(folder, **record.get("draws", {"chains": settings.chains}))
         warmup = WARMUP_STAGES[0] if settings.warmup is None else settings.warmup
-        self.position = Position(**record["position"]) if record else Position(warmup, warmup > 0, max(1, warmup // 400))
+        self.position = (
+            Position(**record["position"]) if record else Position(warmup, warmup > 0, max(1, warmup // 400))
+        )
 
+        progress.say(f"Model: {model_in_words(self.identity['settings'])}. Seed {seed}.")
         progress.say("Compiling the sampler (this is cached for data of the same shape) ...")
         self.chains = engine.start(seed, settings.chains)
         if record:
@@ -98,7 +103,11 @@ class Driver:
     def _is_done(self) -> bool:
         if self.position.warming_up:
             return False
-        return self.draws.count >= self.settings.draws if self.settings.draws else self.position.converged_for >= self.settings.target
+        return (
+            self.draws.count >= self.settings.draws
+            if self.settings.draws
+            else self.position.converged_for >= self.settings.target
+        )
 
     def _draws_until_decision(self) -> int:
         at = self.position
@@ -110,7 +119,11 @@ class Driver:
     def _end_stage_of_warmup(self) -> None:
         at, later = self.position, [stage for stage in WARMUP_STAGES if stage > self.position.warmup]
         wants_fine_tuning = self.settings.target >= 400 and at.warmup == WARMUP_STAGES[0]
-        if self.settings.warmup is None and later and (wants_fine_tuning or convergence.is_still_drifting(self.draws.read(convergence.FIELDS))):
+        if (
+            self.settings.warmup is None
+            and later
+            and (wants_fine_tuning or convergence.is_still_drifting(self.draws.read(convergence.FIELDS)))
+        ):
             at.warmup, at.thin = later[0], (later[0] - at.warmup) // 200
         else:
             at.warming_up, at.warmup, at.thin = False, self.sweeps, 1
@@ -119,7 +132,12 @@ class Driver:
     def _step(self, most: int) -> None:
         at, began = self.position, time.monotonic()
         draws, phase = min(most, self._draws_until_decision()), "warmup" if at.warming_up else "sampling"
-        if not at.warming_up and not self.settings.draws and self.draws.count >= self.capacity and self.draws.count % 2 == 0:
+        if (
+            not at.warming_up
+            and not self.settings.draws
+            and self.draws.count >= self.capacity
+            and self.draws.count % 2 == 0
+        ):
             self.draws.halve()
             at.thin *= 2
         self.chains, kept = self.engine.advance(self.chains, at.warmup, draws, at.thin)
@@ -139,7 +157,9 @@ class Driver:
     def _show(self, time_allowed: float) -> None:
         at, verdict = self.position, self.verdict
         if at.warming_up:
-            return self.progress.update(self.sweeps / at.warmup, f"warming up, sweep {self.sweeps} of {at.warmup} or more", None)
+            return self.progress.update(
+                self.sweeps / at.warmup, f"warming up, sweep {self.sweeps} of {at.warmup} or more", None
+            )
         done = self.sweeps - at.warmup
         if verdict is None:
             return self.progress.update(0.0, f"sampling, sweep {done}", None)

@@ -55,10 +55,13 @@ class Engine:
         self.loci = without_sequences(pack(data, self.packing)) if settings.prior_only else pack(data, self.packing)
         self.schedule = default_schedule(model.spec, self.packing.sequences)
         self.spans_hosts = len({device.process_index for device in self.devices}) > 1
+        self.is_first_host = not self.spans_hosts or jax.process_index() == 0
         self._description = repr((self.model.spec, model.priors.describe())) if model.priors.is_plain else None
         self._advance: Any = None
 
-    def _compile(self, name: str, function: Callable[..., Any], arguments: tuple, devices: list[Any], **options: Any) -> Any:
+    def _compile(
+        self, name: str, function: Callable[..., Any], arguments: tuple, devices: list[Any], **options: Any
+    ) -> Any:
         with jax.enable_x64(True):
             return compile_once(function, arguments, self._description and name + self._description, devices, **options)
 
@@ -70,7 +73,9 @@ class Engine:
         with jax.enable_x64(True):
             begun = [jax.device_get(compiled(self.loci, start)) for start in starts]
         if not all(np.isfinite(chain.state.log_prior) for chain in begun):
-            raise InputError("No starting state has a positive prior density. Widen the calibrations, or check that they agree.")
+            raise InputError(
+                "No starting state has a positive prior density. Widen the calibrations, or check that they agree."
+            )
         return begun
 
     def prepare(self, chains: list[Chain]) -> None:
@@ -99,20 +104,31 @@ class Engine:
             chain, *rest = jax.tree.map(self._put if self.spans_hosts else np.asarray, (chain, self.schedule, *counts))
             return jax.device_get(self._advance(chain, self._loci, *rest))
 
-    def advance(self, chains: list[Chain], warmup: int, draws: int, thin: int) -> tuple[list[Chain], dict[str, np.ndarray]]:
+    def advance(
+        self, chains: list[Chain], warmup: int, draws: int, thin: int
+    ) -> tuple[list[Chain], dict[str, np.ndarray]]:
         """The chains after `draws` × `thin` sweeps, and those draws with the axes chain and draw."""
         if self.batched:
             batch, kept = self._call(stacked(chains), warmup, draws, thin)
             chains = [
-                jax.tree.map(lambda leaf, k=k: np.asarray(leaf[k]), batch._replace(sweeps=None))._replace(sweeps=batch.sweeps)  # type: ignore[arg-type]
+                jax.tree.map(lambda leaf, k=k: np.asarray(leaf[k]), batch._replace(sweeps=None))._replace(
+                    sweeps=batch.sweeps
+                )  # type: ignore[arg-type]
                 for k in range(len(chains))
             ]
         else:
             with ThreadPoolExecutor(min(len(chains), os.cpu_count() or 1)) as pool:
                 results = list(pool.map(lambda chain: self._call(chain, warmup, draws, thin), chains))
-            chains, kept = [chain for chain, _ in results], {name: np.stack([r[1][name] for r in results]) for name in results[0][1]}
+            chains, kept = (
+                [chain for chain, _ in results],
+                {name: np.stack([r[1][name] for r in results]) for name in results[0][1]},
+            )
         return chains, {name: values[:, :draws] for name, values in kept.items()}
 
     def agree(self, *numbers: int) -> list[int]:
         """The first host's numbers. Whatever depends on a clock or a signal must be the same on all hosts."""
-        return multihost_utils.broadcast_one_to_all(np.array(numbers, np.int32)).tolist() if self.spans_hosts else list(numbers)
+        return (
+            multihost_utils.broadcast_one_to_all(np.array(numbers, np.int32)).tolist()
+            if self.spans_hosts
+            else list(numbers)
+        )

@@ -65,13 +65,19 @@ class AlloppKernel(MCMCKernel):
     def _begin(self, rng_key: Array, num_warmup: Array) -> KernelState:
         seed = jax.random.bits(rng_key, dtype=jnp.uint64)
         start = jax.tree.map(lambda leaf: jnp.asarray(leaf)[(seed % KERNEL_STARTS).astype(int)], self._starts)
-        return self._state(begin(self._model, jax.tree.map(jnp.asarray, self._loci), start._replace(seed=seed)), num_warmup)
+        return self._state(
+            begin(self._model, jax.tree.map(jnp.asarray, self._loci), start._replace(seed=seed)), num_warmup
+        )
 
-    def init(self, rng_key: Array, num_warmup: int, init_params: Any = None, model_args: Any = (), model_kwargs: Any = None) -> KernelState:
+    def init(
+        self, rng_key: Array, num_warmup: int, init_params: Any = None, model_args: Any = (), model_kwargs: Any = None
+    ) -> KernelState:
         if jnp.zeros(()).dtype != jnp.float64:
             raise InputError("The sampler needs float64. Run it inside `with jax.enable_x64(True):`.")
         if jax.random.key_data(rng_key).ndim > 1:
-            raise InputError('Give MCMC chain_method="sequential" or "parallel". `allopp_ppl.run` batches chains on a GPU.')
+            raise InputError(
+                'Give MCMC chain_method="sequential" or "parallel". `allopp_ppl.run` batches chains on a GPU.'
+            )
         return self._init(rng_key, np.array(num_warmup))
 
     def sample(self, state: KernelState, model_args: Any = (), model_kwargs: Any = None) -> KernelState:

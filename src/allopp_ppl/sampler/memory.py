@@ -31,7 +31,11 @@ def bytes_needed(spec: ModelSpec, packing: Packing, settings: Settings) -> float
     partials = nodes * categories * 4 * packing.width * 8 * 4 * (packing.chunks if spec.batched else 1)
     draws = 3 * draw_capacity(spec, packing, settings) * draw_bytes(spec, packing)  # the results hold a few copies
     working = len(spec.loci) * for_locus + partials + 4 * spec.taxa.tips**3
-    return COMPILER_BYTES + settings.chains * (working + draws) + 2 * packing.chunks * packing.width * (packing.sequences + 8)
+    return (
+        COMPILER_BYTES
+        + settings.chains * (working + draws)
+        + 2 * packing.chunks * packing.width * (packing.sequences + 8)
+    )
 
 
 def bytes_available() -> float:
@@ -39,7 +43,10 @@ def bytes_available() -> float:
     limits = [psutil.virtual_memory().total]
     with suppress(OSError):
         group = Path("/sys/fs/cgroup", Path("/proc/self/cgroup").read_text().split("::")[-1].strip().lstrip("/"))
-        for file in [*(folder / "memory.max" for folder in (group, *group.parents)), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")]:
+        for file in [
+            *(folder / "memory.max" for folder in (group, *group.parents)),
+            Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"),
+        ]:
             with suppress(OSError, ValueError):
                 limits.append(int(file.read_text()))
     with suppress(AttributeError):

@@ -35,7 +35,9 @@ def distances_of(data: Dataset, spec: ModelSpec, sequences: int) -> Distances:
     return Distances(distance / rate[:, None, None], weight, rate)
 
 
-def between(group: Int[np.ndarray, "locus sequence"], groups: int, distance: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def between(
+    group: Int[np.ndarray, "locus sequence"], groups: int, distance: np.ndarray, weight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The mean distance between groups of sequences over all loci, and the weight behind it."""
     pair = (group[:, :, None] * groups + group[:, None, :]).ravel()
     total, mass = (np.bincount(pair, x.ravel(), groups**2).reshape(groups, groups) for x in (weight * distance, weight))
@@ -58,7 +60,9 @@ def _places(spec: ModelSpec, individual: np.ndarray, species: np.ndarray) -> lis
     return places
 
 
-def phase(rng: np.random.Generator, spec: ModelSpec, distances: Distances, individual: np.ndarray, species: np.ndarray) -> Int[np.ndarray, "locus sequence"]:
+def phase(
+    rng: np.random.Generator, spec: ModelSpec, distances: Distances, individual: np.ndarray, species: np.ndarray
+) -> Int[np.ndarray, "locus sequence"]:
     """Like k-means: average the distances between tips over the loci, then give each sequence the tip that fits it."""
     distance, weight, _ = distances
     places, tips, every = _places(spec, individual, species), spec.taxa.tips, np.arange(len(distance))

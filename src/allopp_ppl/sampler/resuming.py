@@ -33,4 +33,6 @@ def check_unchanged(before: dict[str, Any], now: dict[str, Any], folder: str) ->
             what = "is new" if old is None else "is gone" if new is None else "has other sequences or samples"
             changes.append(f"the data have changed: the locus {name} {what}")
     if changes:
-        raise InputError(*(f"{folder}: cannot resume, because {change}. Undo that, or choose another --out." for change in changes))
+        raise InputError(
+            *(f"{folder}: cannot resume, because {change}. Undo that, or choose another --out." for change in changes)
+        )

@@ -30,10 +30,13 @@ MOVES = {
     "flip individual, redraw": Move(FLIP, INDIVIDUAL, REDRAW),
     "flip gene clade": Move(FLIP, GENE_CLADE),
     "flip gene clade, carry": Move(FLIP, GENE_CLADE, CARRY),
+    "flip species clade": Move(FLIP, SPECIES_CLADE),
+    "flip species clade, carry": Move(FLIP, SPECIES_CLADE, CARRY),
     "flip species clade, redraw": Move(FLIP, SPECIES_CLADE, REDRAW),
     "flip allele": Move(FLIP, ALLELE),
     "flip allele, redraw": Move(FLIP, ALLELE, REDRAW),
     "height": Move(SHIFT, HEIGHT),
+    "ridge": Move(SHIFT, RIDGE),
     "height, carry": Move(SHIFT, HEIGHT, CARRY),
     "theta, carry": Move(SHIFT, THETA, CARRY),
     "all thetas, carry": Move(SHIFT, ALL_THETAS, CARRY),
@@ -59,7 +62,9 @@ class Schedule(NamedTuple):
 
 def schedule_of(counts: dict[str, int], recoalescences: int, leapfrog_steps: int) -> Schedule:
     """Spread each move's turns evenly over the sweep."""
-    turns = sorted(((turn + 0.5) / count, list(MOVES).index(name)) for name, count in counts.items() for turn in range(count))
+    turns = sorted(
+        ((turn + 0.5) / count, list(MOVES).index(name)) for name, count in counts.items() for turn in range(count)
+    )
     program = np.zeros(PROGRAM_LENGTH, int)
     program[: len(turns)] = [move for _, move in turns]
     return Schedule(program, np.array(len(turns)), np.array(recoalescences), np.array(leapfrog_steps))
@@ -67,20 +72,25 @@ def schedule_of(counts: dict[str, int], recoalescences: int, leapfrog_steps: int
 
 def default_schedule(spec: ModelSpec, sequences: int) -> Schedule:
     taxa = spec.taxa
-    size = min(max(1, round(taxa.tips / 6)), 12)  # larger species histories need more turns
-    flips = min(max(1, round(sequences / 16)), 8) * (taxa.polyploids > 0)
+    size = min(max(1, round(taxa.tips / 6)), 10)  # larger species histories need more turns
+    flips = min(max(1, round(sequences / 16)), 6) * (taxa.polyploids > 0)
     rearrangements = size * (2 if len(spec.loci) <= 6 else 1)
     counts = {
-        "recoalesce": 3,
+        "recoalesce": 4,
         "hmc": 1,
-        **{name: flips for name, move in MOVES.items() if move.family == FLIP and (spec.alleles or move.variant != ALLELE)},
-        "height": 3 * size,
-        "height, carry": 2 * size,
+        **{
+            name: flips
+            for name, move in MOVES.items()
+            if move.family == FLIP and (spec.alleles or move.variant != ALLELE)
+        },
+        "height": 4 * size,
+        "ridge": 3 * size,
+        "height, carry": 3 * size,
         "theta, carry": size,
         "all thetas, carry": 1,
-        "ridge, carry": 4 * size,
+        "ridge, carry": 3 * size,
         **{name: rearrangements for name, move in MOVES.items() if move.family == REARRANGE and move.variant != JUMP},
     }
     if spec.infer_hybridizations:
         counts |= {"split or merge": rearrangements, "split or merge, carry": rearrangements}
-    return schedule_of(counts, max(2, round(sequences / 3)), 8)
+    return schedule_of(counts, max(2, round(sequences / 5)), 5)

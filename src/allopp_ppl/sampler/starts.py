@@ -15,9 +15,9 @@ from allopp_ppl.data.dataset import Dataset
 from allopp_ppl.model.joint import Model, traced
 from allopp_ppl.model.loci import Loci, species_of_sequences
 from allopp_ppl.model.network_counts import number_prior
+from allopp_ppl.moves.chance import fold, uniforms
 from allopp_ppl.moves.coordinates import POWER_OF_HEIGHT, to_coordinates
 from allopp_ppl.moves.hmc import Visit, to_blocks
-from allopp_ppl.moves.chance import fold, uniforms
 from allopp_ppl.moves.state import Tally, evaluate
 from allopp_ppl.sampler import adaptation, clustering
 from allopp_ppl.sampler.phasing import between, distances_of, phase
@@ -50,7 +50,9 @@ def _scenario(parent: np.ndarray, twin: np.ndarray) -> int:
 def draw_start(rng: np.random.Generator, model: Model, data: Dataset, loci: Loci) -> Start:
     spec, priors, taxa, n = model.spec, model.priors, model.spec.taxa, loci.individual.shape[1]
     distances = distances_of(data, spec, n)
-    distances = distances._replace(weight=distances.weight * rng.exponential(size=(len(data.loci), 1, 1)))  # a bootstrap
+    distances = distances._replace(
+        weight=distances.weight * rng.exponential(size=(len(data.loci), 1, 1))
+    )  # a bootstrap
     tip_of = phase(rng, spec, distances, loci.individual, species_of_sequences(data, n))
     mean, mass = between(tip_of, taxa.tips, distances.distance, distances.weight)
 
@@ -130,7 +132,9 @@ def begin(model: Model, loci: Loci, start: Start) -> Chain:
         if taxa.is_network:  # the hybridizations also move within their bounds
             leg, legs = topology.hybrids.owner, history.height[topology.parent]
             low, high = history.height[leg], jnp.minimum(legs[leg], legs[topology.twin[leg]])
-            scaled["hybrid_height"] = jnp.where(tries > 0, scale * (low + uniform[1] * (high - low)), guesses["hybrid_height"])
+            scaled["hybrid_height"] = jnp.where(
+                tries > 0, scale * (low + uniform[1] * (high - low)), guesses["hybrid_height"]
+            )
             scaled["hybrid_height"] = jnp.where(topology.hybrids.active, scaled["hybrid_height"], 1.0)
         sites = _complete(jax.random.key(own_key), model, topology, scaled)
         return tries + 1, sites, scale, model.log_prior(topology, sites)

@@ -11,22 +11,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from allopp_ppl.errors import InputError, StorageError
+from allopp_ppl.errors import InputError, writing
 from allopp_ppl.sampler.sweep import Chain
 
 CHECKPOINT_FORMAT = 1
 STATE_FILE = "state.npz"
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise StorageError(
-            f"{path}: cannot be written ({error.strerror or error}). If the disk is full, free some space. Any earlier "
-            "checkpoint is whole: give --resume to go on from it."
-        ) from None
 
 
 @contextmanager
@@ -49,7 +38,9 @@ class DrawFile:
     """Records of fixed size, one for each chain at each draw. Thinning or clearing starts a new generation of the file,
     and the old one stays until a checkpoint no longer needs it."""
 
-    def __init__(self, folder: Path, chains: int, fields: list | None = None, generation: int = 0, count: int = 0) -> None:
+    def __init__(
+        self, folder: Path, chains: int, fields: list | None = None, generation: int = 0, count: int = 0
+    ) -> None:
         self.folder, self.chains, self.fields, self.generation, self.count = folder, chains, fields, generation, count
         if count and (not self.path.is_file() or self.path.stat().st_size < count * chains * self.dtype.itemsize):
             raise InputError(f"{self.path}: it is missing or cut short. Restore it, or start afresh with --overwrite.")
@@ -84,14 +75,21 @@ class DrawFile:
         """An even number of draws at a time, so that reading takes little memory."""
         path, count, step = self.path, self.count, 2 * max(1, 4_000_000 // (self.chains * self.dtype.itemsize))
         return (
-            np.fromfile(path, self.dtype, min(step, count - start) * self.chains, offset=start * self.chains * self.dtype.itemsize).reshape(-1, self.chains)
+            np.fromfile(
+                path,
+                self.dtype,
+                min(step, count - start) * self.chains,
+                offset=start * self.chains * self.dtype.itemsize,
+            ).reshape(-1, self.chains)
             for start in range(0, count, step)
         )
 
     def read(self, names: Iterable[str] | None = None) -> dict[str, np.ndarray]:
         """With the axes chain and draw."""
         wanted = [name for name, _, _ in self.fields or [] if names is None or name in names]
-        draws = {name: np.empty((self.chains, self.count, *self.dtype[name].shape), self.dtype[name].base) for name in wanted}
+        draws = {
+            name: np.empty((self.chains, self.count, *self.dtype[name].shape), self.dtype[name].base) for name in wanted
+        }
         start = 0
         for block in self._blocks():
             for name in wanted:
@@ -111,7 +109,9 @@ class DrawFile:
 
 
 def _named_leaves(chain: Chain) -> dict[str, Any]:
-    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in jax.tree.leaves_with_path(chain)}
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in jax.tree.leaves_with_path(chain)
+    }
 
 
 def save_checkpoint(draws: DrawFile, chains: list[Chain], record: dict[str, Any]) -> None:
@@ -134,7 +134,9 @@ def read_checkpoint(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]
         record = json.loads(arrays.pop("record").tobytes())
         version = record["format"]
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path}: the checkpoint is damaged ({error}). Restore it, or start afresh with --overwrite.") from None
+        raise InputError(
+            f"{path}: the checkpoint is damaged ({error}). Restore it, or start afresh with --overwrite."
+        ) from None
     if version > CHECKPOINT_FORMAT:
         raise InputError(f"{path}: it has format {version}, from a later release. Upgrade allopp-ppl to resume it.")
     return record, arrays

@@ -9,6 +9,7 @@ from jaxtyping import Array, Int
 
 from allopp_ppl.model.joint import Model
 from allopp_ppl.model.loci import Loci
+from allopp_ppl.moves.chance import Key, fold, uniforms
 from allopp_ppl.moves.flip import flip
 from allopp_ppl.moves.hmc import Visit, hmc
 from allopp_ppl.moves.rearrange import rearrange
@@ -16,7 +17,6 @@ from allopp_ppl.moves.recoalesce import recoalesce
 from allopp_ppl.moves.regraft import Reach
 from allopp_ppl.moves.respond import respond
 from allopp_ppl.moves.shift import in_use, log_values, shift, site_of_entry
-from allopp_ppl.moves.chance import uniforms, fold, Key
 from allopp_ppl.moves.state import State, Tally
 from allopp_ppl.sampler import adaptation
 from allopp_ppl.sampler.adaptation import Tuning, Window
@@ -45,7 +45,9 @@ def _direction(key: Key, model: Model, state: State, tuning: Tuning, variant: Ar
     return entry, jnp.where(variant == RIDGE, tuning.ridges[entry], alone)
 
 
-def _propose_and_respond(key: Key, chain: Chain, model: Model, loci: Loci, move: Array, adapting: Array) -> tuple[Chain, Tally]:
+def _propose_and_respond(
+    key: Key, chain: Chain, model: Model, loci: Loci, move: Array, adapting: Array
+) -> tuple[Chain, Tally]:
     family, variant, response = jnp.asarray(np.array(list(MOVES.values())))[move]
     state, tuning, window, keys = chain.state, chain.tuning, chain.window, fold(key, jnp.arange(3))
     entry, direction = _direction(keys[0], model, state, tuning, variant)
@@ -59,12 +61,16 @@ def _propose_and_respond(key: Key, chain: Chain, model: Model, loci: Loci, move:
 
     moves, entries = tuning.log_shift.shape
     used = (jnp.arange(moves) == move)[:, None] & (jnp.arange(entries) == entry)[None, :] & adapting & (family == SHIFT)
-    nudged = adaptation.nudge(tuning.log_shift[move, entry], window.shifts[move, entry], tally.accepted - adaptation.SHIFT_ACCEPTANCE)
+    nudged = adaptation.nudge(
+        tuning.log_shift[move, entry], window.shifts[move, entry], tally.accepted - adaptation.SHIFT_ACCEPTANCE
+    )
     tuning = tuning._replace(log_shift=jnp.where(used, nudged, tuning.log_shift))
     return chain._replace(state=state, tuning=tuning, window=window._replace(shifts=window.shifts + used)), tally
 
 
-def _make_move(key: Key, chain: Chain, model: Model, loci: Loci, schedule: Schedule, move: Array, adapting: Array) -> Chain:
+def _make_move(
+    key: Key, chain: Chain, model: Model, loci: Loci, schedule: Schedule, move: Array, adapting: Array
+) -> Chain:
     def gene_trees() -> tuple[Chain, Tally]:
         state, tally = recoalesce(key, chain.state, model, loci, schedule.recoalescences)
         return chain._replace(state=state), tally
@@ -73,7 +79,9 @@ def _make_move(key: Key, chain: Chain, model: Model, loci: Loci, schedule: Sched
         tuning, window = chain.tuning, chain.window
         step_size = jnp.exp(tuning.log_step_size)
         state, tally, visit = hmc(key, chain.state, model, loci, tuning.metric, step_size, schedule.leapfrog_steps)
-        nudged = adaptation.nudge(tuning.log_step_size, window.trajectories, visit.acceptance - adaptation.HMC_ACCEPTANCE)
+        nudged = adaptation.nudge(
+            tuning.log_step_size, window.trajectories, visit.acceptance - adaptation.HMC_ACCEPTANCE
+        )
         tuning = tuning._replace(log_step_size=jnp.where(adapting, nudged, tuning.log_step_size))
         window = window._replace(trajectories=window.trajectories + adapting)
         return chain._replace(state=state, tuning=tuning, window=window, visit=visit), tally
@@ -106,8 +114,12 @@ def sweep(chain: Chain, model: Model, loci: Loci, schedule: Schedule, warmup: Ar
     is_end = adaptation.ends_window(chain.sweeps, warmup)
 
     def learn() -> tuple[Tuning, Window]:
-        seen = adaptation.observe(window, chain.sweeps, chain.visit, log_values(taxa, chain.state), in_use(taxa, chain.state))
-        return jax.lax.cond(is_end, adaptation.estimate, lambda *same: same[:2], chain.tuning, seen, chain.sweeps, chain.tally)
+        seen = adaptation.observe(
+            window, chain.sweeps, chain.visit, log_values(taxa, chain.state), in_use(taxa, chain.state)
+        )
+        return jax.lax.cond(
+            is_end, adaptation.estimate, lambda *same: same[:2], chain.tuning, seen, chain.sweeps, chain.tally
+        )
 
     tuning, window = jax.lax.cond(adapting, learn, lambda: (chain.tuning, window))
     tally = jax.tree.map(lambda count: jnp.where(is_end | (chain.sweeps + 1 == warmup), 0.0, count), chain.tally)

@@ -4,7 +4,9 @@ import numpy as np
 from jaxtyping import Bool, Int, Shaped, UInt64
 
 
-def sum_below(parent: Int[np.ndarray, "tree node"], at_tips: Shaped[np.ndarray, "tip *value"]) -> Shaped[np.ndarray, "tree node *value"]:
+def sum_below(
+    parent: Int[np.ndarray, "tree node"], at_tips: Shaped[np.ndarray, "tip *value"]
+) -> Shaped[np.ndarray, "tree node *value"]:
     trees, nodes = parent.shape
     total, every = np.zeros((trees, nodes, *at_tips.shape[1:]), at_tips.dtype), np.arange(trees)
     total[:, : len(at_tips)] = at_tips
@@ -17,7 +19,9 @@ def tips_below(parent: Int[np.ndarray, "tree node"]) -> Bool[np.ndarray, "tree n
     return sum_below(parent, np.eye((parent.shape[1] + 1) // 2, dtype=bool))
 
 
-def clade_codes(parent: Int[np.ndarray, "tree node"], label_of_tip: Int[np.ndarray, " tip"]) -> UInt64[np.ndarray, "tree node"]:
+def clade_codes(
+    parent: Int[np.ndarray, "tree node"], label_of_tip: Int[np.ndarray, " tip"]
+) -> UInt64[np.ndarray, "tree node"]:
     """A code for the labels below each node, repeats counted: a sum of random 64-bit numbers, one for each label."""
     codes = np.random.default_rng(0).integers(2**64, size=label_of_tip.max() + 1, dtype=np.uint64)
     return sum_below(parent, codes[label_of_tip])

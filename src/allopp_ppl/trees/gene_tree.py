@@ -107,4 +107,6 @@ def regraft(tree: GeneTree, coalescence: Array, loose: Array, target: Array, hei
     children = jnp.where(children == target, node, children)
     own_row = (jnp.arange(len(children)) == coalescence)[:, None]
     children = jnp.where(own_row, jnp.stack([loose, target])[None, :], children)
-    return tree._replace(children=jnp.where(tree.real[:, None], children, 0), height=put(tree.height, coalescence, height))
+    return tree._replace(
+        children=jnp.where(tree.real[:, None], children, 0), height=put(tree.height, coalescence, height)
+    )

@@ -1,0 +1,80 @@
+"""How often each topology, network and clade was drawn."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from allopp_ppl.results.posterior import Posterior
+from allopp_ppl.trees.clades import clade_codes, clade_shares
+from allopp_ppl.trees.newick import quoted, topology
+
+MOST_TOPOLOGIES, WITH_ERRORS, RAREST_CLADE = 1000, 50, 0.005
+
+
+def classify(posterior: Posterior, networks: bool) -> tuple[list[str], Int[np.ndarray, " draw"]]:
+    """The distinct topologies, the most frequent first, and each draw's place among them."""
+    labels, legs = [quoted(name) for name in posterior.species_of_tips], posterior.is_leg & networks
+    _, example, of_draw = np.unique(np.hstack([posterior.parent, legs]), axis=0, return_index=True, return_inverse=True)
+    texts = [topology(posterior.parent[draw], labels, np.flatnonzero(legs[draw]).tolist()) for draw in example]
+    distinct, of_example = np.unique(np.array(texts, object), return_inverse=True)
+    kind = of_example[of_draw.ravel()]
+    order = np.argsort(-np.bincount(kind), kind="stable")
+    return distinct[order].tolist(), np.argsort(order)[kind]
+
+
+def topologies(posterior: Posterior, networks: bool = False) -> list[dict[str, Any]]:
+    """In a network, braces mark the copies of each tetraploid subtree. Rare ones get the error of independent draws."""
+    texts, kind = classify(posterior, networks)
+    return [
+        {"network" if networks else "topology": text, **posterior.chance(kind == rank, rank < WITH_ERRORS)}
+        for rank, text in enumerate(texts[:MOST_TOPOLOGIES])
+    ]
+
+
+def clades(posterior: Posterior) -> list[dict[str, Any]]:
+    """A clade is the species below an inner node, sorted, with repeats."""
+    codes = clade_codes(posterior.parent, posterior.taxa.species_of_tip)[:, posterior.taxa.tips : -1]
+    if not codes.size:
+        return []
+    (distinct, share), rows = clade_shares(codes), []
+    for index in np.argsort(-share, kind="stable")[: (share >= RAREST_CLADE).sum()]:
+        found = codes == distinct[index]
+        draw, node = np.unravel_index(found.argmax(), found.shape)
+        names = sorted(
+            posterior.species_of_tips[tip] for tip in np.flatnonzero(posterior.below[draw, posterior.taxa.tips + node])
+        )
+        rows.append({"clade": ",".join(map(quoted, names)), **posterior.chance(found.any(1), share[index] >= 0.02)})
+    return rows
+
+
+def numbers_of_hybridizations(posterior: Posterior) -> list[dict[str, Any]]:
+    """The Bayes factor sets each number against all the others. It is None where either side was never drawn."""
+    drawn, rows = posterior.idata["posterior"]["hybridizations"].values.ravel(), []
+    for number, prior in enumerate(posterior.settings["hybridizations_prior"], 1):
+        chance = posterior.chance(drawn == number)
+        share = chance["probability"]
+        factor = share / (1 - share) * (1 - prior) / prior if 0 < share < 1 and 0 < prior < 1 else None
+        rows.append({"hybridizations": number, "prior": prior, **chance, "bayes_factor": factor})
+    return rows
+
+
+def shared_origins(posterior: Posterior) -> dict[str, dict[str, float]]:
+    """For each pair of tetraploids, the probability that they descend from one hybridization."""
+    origin = {name: posterior.subtree_root[:, tips].min(1) for name, tips in posterior.polyploids().items()}
+    return {one: {other: float((origin[one] == origin[other]).mean()) for other in origin} for one in origin}
+
+
+def assignments(posterior: Posterior) -> list[dict[str, Any]]:
+    """For each polyploid sequence, the probability of each subgenome."""
+    tip_of, polyploids, rows = posterior.trees("tip_of"), posterior.polyploids(), []
+    for locus, start in zip(posterior.data.loci, posterior.sequence_start, strict=False):
+        for column, sample in enumerate(locus.samples, start):
+            if sample.species in polyploids:
+                shares = np.bincount(tip_of[:, column], minlength=posterior.taxa.tips)[
+                    polyploids[sample.species]
+                ] / len(tip_of)
+                rows.append(
+                    {"locus": locus.name, **sample._asdict(), **{chr(65 + k): float(p) for k, p in enumerate(shares)}}
+                )
+    return rows

@@ -1,0 +1,172 @@
+"""Draws as the DataTree that ArviZ takes, and that tree as `posterior.nc`. The file alone makes every other result."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from allopp_ppl.data.dataset import Dataset, Locus, Sample
+from allopp_ppl.errors import InputError
+from allopp_ppl.model.spec import LOCUS_SITES, ModelSpec
+from allopp_ppl.results import subgenomes
+from allopp_ppl.sampler.convergence import scalars
+from allopp_ppl.sampler.storage import replacing
+from allopp_ppl.trees.newick import tip_names
+from allopp_ppl.trees.taxa import Taxa, species_order
+
+RESULT_FORMAT = 1
+Draws = dict[str, np.ndarray]
+AXES = {"frequencies": {"base": list("ACGT")}, "exchangeabilities": {"exchange": ["AC", "AG", "AT", "CG", "CT", "GT"]}}
+OWN_SITES = {
+    *LOCUS_SITES,
+    "eta",
+    "lambda",
+    "node_height",
+    "hybrid_height",
+    "theta_tip",
+    "theta_rootward",
+    "theta_hybrid",
+}
+
+
+def _aligned(taxa: Taxa, draws: Draws) -> Draws:
+    shape = draws["sweep"].shape
+    by_node = ("parent", "twin", "height", "hybrid_height", "theta_rootward", "theta_hybrid")
+    flat = {name: draws[name].reshape(-1, *draws[name].shape[2:]) for name in (*by_node, "tip_of", "site:theta_tip")}
+    source = subgenomes.align(taxa, flat["parent"], flat["twin"], flat["height"])
+    old = subgenomes.renumbering(taxa, flat["parent"], source)
+    new, every = np.argsort(old, 1).astype(np.int16), np.arange(len(old))[:, None]
+    flat |= {name: flat[name][every, old] for name in by_node}
+    flat |= {name: new[every, flat[name]] for name in ("parent", "twin")}
+    flat["tip_of"] = new[every[:, :, None], flat["tip_of"]]
+    flat["theta_rootward"][:, -1] = (flat["theta_rootward"] * (flat["parent"] == taxa.nodes - 1))[:, :-1].sum(1)
+    if not taxa.is_network:
+        flat["site:theta_tip"] = flat["site:theta_tip"][every, source]
+    return draws | {name: values.reshape(*shape, *values.shape[1:]) for name, values in flat.items()}
+
+
+def _group(variables: dict[str, tuple[np.ndarray, dict[str, Any]]], attrs: dict[str, Any] | None = None) -> xr.Dataset:
+    """From values with the axes chain and draw, and the labels (or None) of their other axes."""
+    chains, draws = next(iter(variables.values()))[0].shape[:2]
+    coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    coords |= {axis: labels for _, axes in variables.values() for axis, labels in axes.items() if labels is not None}
+    return xr.Dataset(
+        {name: (("chain", "draw", *axes), values) for name, (values, axes) in variables.items()}, coords, attrs
+    )
+
+
+def _parameters(spec: ModelSpec, data: Dataset, draws: Draws) -> xr.Dataset:
+    taxa, species, loci = spec.taxa, species_order(data.species), np.array([locus.name for locus in data.loci])
+    variables: dict[str, Any] = {name: (values, {}) for name, values in scalars(draws).items()}
+    rate = np.insert(draws.get("site:rate", draws["log_likelihood"][..., :0]), spec.reference, 1.0, -1)
+    variables |= {"rate": (rate, {"locus": loci}), "gene_root_height": (draws["gene_root_height"], {"locus": loci})}
+    for name in filter(spec.uses, LOCUS_SITES[1:]):
+        own = loci[spec.loci_with(name)]
+        variables[name] = (
+            draws[f"site:{name}"],
+            {"locus" if len(own) == len(loci) else f"{name}_locus": own, **AXES.get(name, {})},
+        )
+    populations = {"species": species} if taxa.is_network else {"tip": tip_names(species, taxa.subgenomes)}
+    variables["theta_tip"] = draws["site:theta_tip"], populations
+    if taxa.is_network:
+        tips, tetraploids = taxa.first_tip[taxa.diploids :], {"tetraploid": species[taxa.diploids :]}
+        variables["origin_height"] = draws["hybrid_height"][..., tips], tetraploids
+        variables["theta_hybrid"] = draws["theta_hybrid"][..., tips], tetraploids
+    for name, values in draws.items():
+        if name.startswith("site:") and (site := name.removeprefix("site:")) not in OWN_SITES:
+            label = site.replace("/", "_") + "_" * (site in variables)
+            variables[label] = values, {f"{label}_dim_{axis}": None for axis in range(values.ndim - 2)}
+    return _group(variables)
+
+
+def _trees(data: Dataset, draws: Draws) -> xr.Dataset:
+    real = np.arange(draws["tip_of"].shape[-1]) < np.array([len(locus.samples) for locus in data.loci])[:, None]
+    loci = {"locus": [locus.name for locus in data.loci]}
+    sequences = [f"{locus.name}/{sample.sequence}" for locus in data.loci for sample in locus.samples]
+    variables: dict[str, Any] = {
+        **{
+            name: (draws[name], {"node": None})
+            for name in ("parent", "twin", "height", "hybrid_height", "theta_rootward")
+        },
+        "tip_of": (draws["tip_of"][:, :, real], {"sequence": sequences}),
+        "gene_children": (draws["gene_children"], {**loci, "coalescence": None, "side": None}),
+        "gene_height": (draws["gene_height"], {**loci, "coalescence": None}),
+    }
+    if draws["branch_deviate"].size:
+        variables["branch_deviate"] = draws["branch_deviate"], {**loci, "gene_node": None}
+    return _group(variables)
+
+
+def _stored_data(data: Dataset) -> xr.Dataset:
+    rows = [
+        (locus.name, *sample, bases)
+        for locus in data.loci
+        for sample, bases in zip(locus.samples, locus.sequences, strict=True)
+    ]
+    columns = zip(("of_locus", "name", "individual", "of_species", "bases"), zip(*rows, strict=True), strict=True)
+    stored = xr.Dataset({name: ("sequence", np.array(values, object)) for name, values in columns})
+    stored["ploidy"] = xr.DataArray(list(data.species.values()), {"species": list(data.species)})
+    return stored.assign_coords(sequence=[f"{row[0]}/{row[1]}" for row in rows])
+
+
+def data_of(idata: xr.DataTree, record: dict[str, Any]) -> Dataset:
+    stored = idata["constant_data"]
+    rows: dict[str, list[tuple[Sample, str]]] = {}
+    columns = (stored[name].values.tolist() for name in ("of_locus", "name", "individual", "of_species", "bases"))
+    for locus, name, individual, species, bases in zip(*columns, strict=True):
+        rows.setdefault(locus, []).append((Sample(name, individual, species), bases))
+    loci = tuple(
+        Locus(name, tuple(sample for sample, _ in own), tuple(bases for _, bases in own)) for name, own in rows.items()
+    )
+    ploidy = dict(zip(stored["species"].values.tolist(), stored["ploidy"].values.tolist(), strict=True))
+    return Dataset(ploidy, loci, tuple(record["notes"]), record["settings"]["alleles"])
+
+
+def build(
+    spec: ModelSpec, data: Dataset, draws: Draws, record: dict[str, Any], prior: Draws | None = None
+) -> xr.DataTree:
+    draws = _aligned(spec.taxa, draws)
+    posterior = _parameters(spec, data, draws)
+    statistics = {
+        "lp": posterior["posterior"].values,
+        **{name: draws[name] for name in ("sweep", "acceptance_rate", "step_size")},
+    }
+    groups = {
+        "/": xr.Dataset(
+            attrs={"format_version": RESULT_FORMAT, "inference_library": "allopp-ppl", "run": json.dumps(record)}
+        ),
+        "posterior": posterior,
+        "sample_stats": _group({name: (values, {}) for name, values in statistics.items()}),
+        "log_likelihood": _group({"alignment": (draws["log_likelihood"], {"locus": [x.name for x in data.loci]})}),
+        "trees": _trees(data, draws),
+        "constant_data": _stored_data(data),
+    }
+    if prior is not None:
+        groups["prior"] = _parameters(spec, data, _aligned(spec.taxa, prior))
+    return xr.DataTree.from_dict(groups)
+
+
+def write_netcdf(idata: xr.DataTree, path: Path) -> None:
+    """Made in memory first: HDF5 does not recover from a write that fails."""
+    with replacing(path) as part:
+        part.write_bytes(idata.to_netcdf(engine="h5netcdf"))
+
+
+def read_netcdf(path: Path) -> xr.DataTree:
+    if not path.is_file():
+        raise InputError(
+            f"{path}: there is no such file. Give the folder that `allopp run` wrote, or finish that run with --resume."
+        )
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as stored:
+            idata = stored.load()
+        version = int(idata.attrs["format_version"])
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(
+            f"{path}: not a whole result of allopp-ppl ({error}). Write it again by running with --resume."
+        ) from None
+    if version > RESULT_FORMAT:
+        raise InputError(f"{path}: it has format {version}, from a later release. Upgrade allopp-ppl to open it.")
+    return idata

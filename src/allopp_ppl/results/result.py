@@ -1,0 +1,179 @@
+"""The outcome of a run, as users hold it."""
+
+import copy
+import json
+from collections.abc import Sequence
+from functools import cached_property
+from html import escape
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import dendropy
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from allopp_ppl.data.dataset import Dataset
+from allopp_ppl.errors import InputError
+from allopp_ppl.results import frequencies, statistics, summary_trees, tree_files, words
+from allopp_ppl.results.inference_data import read_netcdf, write_netcdf
+from allopp_ppl.results.phased import write_phased
+from allopp_ppl.results.posterior import Posterior
+from allopp_ppl.settings import units_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from allopp_ppl.results.figures import Figures
+
+
+class Result:
+    """Made by `run` or `load_result`. Subgenomes have the same names in every draw, table and plot."""
+
+    def __init__(self, idata: xr.DataTree) -> None:
+        self._posterior = Posterior(idata)
+
+    @property
+    def idata(self) -> xr.DataTree:
+        return self._posterior.idata
+
+    @property
+    def data(self) -> Dataset:
+        return self._posterior.data
+
+    @property
+    def converged(self) -> bool:
+        return bool(self._posterior.record["converged"])
+
+    @cached_property
+    def _summary(self) -> dict[str, Any]:
+        return statistics.summary_of(self._posterior)
+
+    @cached_property
+    def _tree(self) -> summary_trees.SummaryTree:
+        return summary_trees.species_tree(self._posterior)
+
+    @cached_property
+    def _assignments(self) -> list[dict[str, Any]]:
+        return frequencies.assignments(self._posterior)
+
+    @cached_property
+    def _figures(self) -> "Figures":
+        from allopp_ppl.results.figures import Figures
+
+        return Figures(self._posterior, self._tree, self._assignments)
+
+    def _part(self, name: str, needs: str) -> Any:
+        if name not in self._summary:
+            raise InputError(f"This result has no {name.replace('_', ' ')}: that needs {needs}.")
+        return self._summary[name]
+
+    def with_units(self, mutation_rate: float, generation_time: float = 1.0) -> "Result":
+        """The same result, with heights also in years and θ also in individuals. The mutation rate is for each site and
+        generation at the reference locus, and the generation time is in years."""
+        idata = self.idata.copy()
+        idata.attrs["run"] = json.dumps({**self._posterior.record, "units": units_of(mutation_rate, generation_time)})
+        return Result(idata)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of `summary.json`."""
+        return copy.deepcopy(self._summary)
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each statistic."""
+        table = pd.DataFrame.from_dict(self._summary["statistics"], orient="index")
+        table[["hpd95_low", "hpd95_high"]] = table.pop("hpd95").tolist()
+        return table[["mean", "sd", "median", "hpd95_low", "hpd95_high", "ess", "r_hat"]]
+
+    def topologies(self) -> pd.DataFrame:
+        """MUL-tree topologies, the most probable first."""
+        return pd.DataFrame(self._summary["topologies"])
+
+    def networks(self) -> pd.DataFrame:
+        return pd.DataFrame(self._part("networks", "AlloppNET"))
+
+    def clades(self) -> pd.DataFrame:
+        return pd.DataFrame(self._summary["clades"], columns=["clade", "probability", "mcse"])
+
+    def parents(self) -> pd.DataFrame:
+        """The most probable parental lineages of each polyploid, and their alternatives."""
+        rows = [{"species": row["species"], **each} for row in self._summary["parents"] for each in row["alternatives"]]
+        return pd.DataFrame(rows, columns=["species", "words", "lineages", "probability", "mcse"])
+
+    def hybridizations(self) -> pd.DataFrame:
+        """The prior, the posterior and the Bayes factor of each number of hybridizations."""
+        return pd.DataFrame(self._part("hybridizations", 'hybridizations="infer"'))
+
+    def shared_origins(self) -> pd.DataFrame:
+        return pd.DataFrame(self._part("shared_origins", "AlloppNET"))
+
+    def assignments(self) -> pd.DataFrame:
+        """For each locus and polyploid sequence, the probabilities of subgenomes A, B, ..."""
+        return pd.DataFrame(self._assignments)
+
+    def predictive_checks(self) -> pd.DataFrame:
+        return pd.DataFrame(self._part("predictive_checks", "a run with predictive=True"))
+
+    def moves(self) -> pd.DataFrame:
+        """How often each move was tried and accepted after warm-up."""
+        return pd.DataFrame.from_dict(self._summary["moves"], orient="index")
+
+    def consensus_tree(self) -> dendropy.Tree:
+        return tree_files.as_dendropy(self._tree)
+
+    def gene_trees(self) -> dendropy.TreeList:
+        return tree_files.gene_trees(self._posterior)
+
+    def network_newick(self) -> str:
+        return tree_files.extended_newick(self._posterior, self._tree)
+
+    def plot_network(self, ax: "Axes | None" = None) -> "Axes":
+        """Under AlloppMUL, which has no network, this draws the MUL-tree."""
+        return self._figures.draw("network", ax)
+
+    def plot_mul_tree(self, ax: "Axes | None" = None) -> "Axes":
+        return self._figures.draw("mul_tree", ax)
+
+    def plot_cloud(self, ax: "Axes | None" = None) -> "Axes":
+        return self._figures.draw("cloud", ax)
+
+    def plot_assignments(self, ax: "Axes | None" = None) -> "Axes":
+        return self._figures.draw("assignments", ax)
+
+    def plot_prior(self, axes: np.ndarray | None = None) -> np.ndarray:
+        """Prior against posterior for η, λ and the heights. It needs a run with `sample_prior=True`."""
+        return self._figures.draw("prior", axes)
+
+    def plot_trace(self, axes: np.ndarray | None = None) -> np.ndarray:
+        return self._figures.draw("trace", axes)
+
+    def plot_rank(self, axes: np.ndarray | None = None) -> np.ndarray:
+        return self._figures.draw("rank", axes)
+
+    def export_alignments(self, folder: str | PathLike[str], min_probability: float = 0.95) -> list[Path]:
+        """Write each locus as FASTA, with the polyploid sequences renamed whose subgenome is at least so probable."""
+        return write_phased(self._posterior, self._assignments, Path(folder), min_probability)
+
+    def write_summaries(self, folder: str | PathLike[str], figure_formats: Sequence[str] = ()) -> None:
+        """Write all that follows from `posterior.nc`. `figure_formats` ("pdf", "svg", "png") asks for every plot as a file."""
+        from allopp_ppl.results.folder import write_summaries
+
+        write_summaries(Path(folder), self._summary, self._figures, figure_formats)
+
+    def save(self, folder: str | PathLike[str], figure_formats: Sequence[str] = ()) -> None:
+        """Write `posterior.nc` and the summaries, in place of any that the folder has."""
+        write_netcdf(self.idata, Path(folder, "posterior.nc"))
+        self.write_summaries(folder, figure_formats)
+
+    def __repr__(self) -> str:
+        return words.answer(self._summary)
+
+    def _repr_html_(self) -> str:
+        picture = f'<img alt="The summary network" style="max-width:100%" src="{self._figures.data_url("network")}">'
+        return f'<pre style="white-space:pre-wrap">{escape(repr(self))}</pre>{picture}'
+
+
+def load_result(path: str | PathLike[str]) -> Result:
+    """Open the folder of a run, or its `posterior.nc`."""
+    return Result(read_netcdf(Path(path) if Path(path).is_file() else Path(path, "posterior.nc")))

@@ -1,0 +1,92 @@
+"""Draw a species history and every locus's parameters from a model's prior."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro import handlers
+
+from allopp_ppl.data.dataset import Dataset, Locus
+from allopp_ppl.errors import InputError
+from allopp_ppl.model.choice import choose_model
+from allopp_ppl.model.joint import PRIOR_OF_SITE, Model
+from allopp_ppl.model.priors import Priors
+from allopp_ppl.model.priors_file import resolve_priors
+from allopp_ppl.model.spec import LOCUS_SITES, LocusModel
+from allopp_ppl.settings import Settings
+from allopp_ppl.simulation import prior_draws
+from allopp_ppl.simulation.history import TrueHistory
+from allopp_ppl.simulation.sequences import Evolution, transitions_by
+
+
+def prior_model(
+    ploidies: Sequence[int], loci: int, substitution: str, priors: Priors | str | None, settings: dict[str, Any]
+) -> Model:
+    """Diploids are named a, b, ... and polyploids z, y, ..."""
+    if len(ploidies) > 26 or any(ploidy not in range(2, 17, 2) for ploidy in ploidies):
+        raise InputError(f"--ploidies is {list(ploidies)}. Give up to 26 even numbers from 2 to 16.")
+    ordered, diploids = sorted(ploidies), list(ploidies).count(2)
+    species = {chr(97 + k if k < diploids else 122 + diploids - k): ploidy for k, ploidy in enumerate(ordered)}
+    outline = Dataset(species, tuple(Locus(f"{k:09}", (), ()) for k in range(loci)))
+    return choose_model(outline, Settings(substitution=substitution, **settings), resolve_priors(priors))
+
+
+def evolution_from(model: LocusModel, values: Mapping[str, Any]) -> Evolution:
+    """From the values of those of the model's sites that the locus has."""
+    exchanges = values.get(
+        "exchangeabilities", transitions_by(values.get("kappa", 1.0), values.get("kappa_pyrimidine"))
+    )
+    return Evolution(
+        rate=float(values.get("rate", 1.0)),
+        exchangeabilities=tuple(map(float, exchanges)),
+        frequencies=tuple(map(float, values.get("frequencies", [0.25] * 4))),
+        gamma_categories=model.gamma_categories,
+        **{name: float(values[name]) for name in ("gamma_shape", "invariant_share", "clock_sd") if name in values},
+    )
+
+
+def _history(rng: np.random.Generator, model: Model, rate: float) -> TrueHistory:
+    spec, priors, taxa = model.spec, model.priors, model.spec.taxa
+    ploidy = {name: 2 * count for name, count in zip(model.species, taxa.subgenomes, strict=True)}
+    if spec.species_prior == "yule":
+        return prior_draws.yule(rng, ploidy, rate)
+    if spec.species_prior == "birth-death":
+        return prior_draws.birth_death(rng, ploidy, rate, priors.scenarios)
+    number = taxa.max_hybridizations
+    if spec.infer_hybridizations:
+        chances = np.array(priors.hybridizations or 0.5 ** np.arange(number))
+        if priors.number_of_hybridizations == "beast":
+            chances = np.array(prior_draws.beast_chances(taxa.diploids, taxa.polyploids))
+        number = 1 + int(rng.choice(number, p=chances / chances.sum()))
+    return prior_draws.events(rng, ploidy, rate, number)
+
+
+def draw_from_prior(rng: np.random.Generator, model: Model) -> tuple[TrueHistory, list[Evolution], dict[str, Any]]:
+    spec, priors = model.spec, model.priors
+    if priors.extra is not None or (priors.scenarios is not None and spec.species_prior == "events"):
+        raise InputError(
+            "Calibrations, extra factors and scenarios under the events prior cannot be simulated. Leave them out."
+        )
+    in_force: dict[str, Any] = {}
+
+    def sample(field: str, *shape: int) -> np.ndarray:
+        if field not in in_force:
+            in_force[field] = handlers.seed(priors.distribution, int(rng.integers(2**31)))(field)
+        return np.asarray(in_force[field].sample(jax.random.key(rng.integers(2**62)), shape))
+
+    with jax.enable_x64(True):
+        eta, rate = float(sample("eta")), float(sample("lambda_"))
+        at_loci = {
+            name: dict(
+                zip(spec.loci_with(name), sample(PRIOR_OF_SITE.get(name, name), len(spec.loci_with(name))), strict=True)
+            )
+            for name in filter(spec.uses, LOCUS_SITES)
+        }
+    history = _history(rng, model, rate)
+    thetas = prior_draws.draw_thetas(rng, history, eta, (priors.tip_shape, priors.rootward_shape, priors.hybrid_shape))
+    evolutions = [
+        evolution_from(locus, {name: values[index] for name, values in at_loci.items() if index in values})
+        for index, locus in enumerate(spec.loci)
+    ]
+    return history, evolutions, {"eta": eta, "lambda": rate, "zeta": float(np.log(thetas).mean())}

@@ -1,0 +1,61 @@
+"""Gene trees in a species history: by msprime where θ is constant, and by inverting the hazard where it is linear."""
+
+from collections.abc import Sequence
+from math import comb, expm1, inf, log
+from typing import NamedTuple
+
+import msprime
+import numpy as np
+from jaxtyping import Float, Int
+
+from allopp_ppl.simulation.history import Stretch, TrueHistory
+
+
+class Genealogy(NamedTuple):
+    """Node i < n is a sequence. The coalescences follow in order of height."""
+
+    children: Int[np.ndarray, "coalescence 2"]
+    height: Float[np.ndarray, " node"]
+
+
+def _next_coalescence(rng: np.random.Generator, stretch: Stretch, now: float, lineages: int) -> float:
+    slope = (stretch.theta_top - stretch.theta_bottom) / (stretch.top - stretch.bottom)
+    theta, wait = stretch.theta_bottom + slope * (now - stretch.bottom), rng.exponential(1 / comb(lineages, 2))
+    if slope and wait >= log(stretch.theta_top / theta) / slope:
+        return inf
+    return now + theta * (expm1(slope * wait) / slope if slope else wait)
+
+
+def linear_coalescent(rng: np.random.Generator, history: TrueHistory, tip_of: Sequence[int]) -> Genealogy:
+    n, joins = len(tip_of), list[tuple[float, int, int]]()
+    entering = [[sequence for sequence, tip in enumerate(tip_of) if tip == node] for node in range(len(history.parent))]
+    for node, branch in enumerate(history.stretches()):
+        lineages = entering[node]
+        for stretch in branch:
+            now = stretch.bottom
+            while len(lineages) > 1 and (now := _next_coalescence(rng, stretch, now, len(lineages))) < stretch.top:
+                joins.append(
+                    (now, lineages.pop(rng.integers(len(lineages))), lineages.pop(rng.integers(len(lineages))))
+                )
+                lineages.append(n + len(joins) - 1)
+        entering[history.parent[node]] += lineages
+    height, children = np.array([join[0] for join in joins]), np.array([join[1:] for join in joins])
+    order = np.argsort(height, kind="stable")
+    new_name = np.concatenate([np.arange(n), n + np.argsort(order)])
+    return Genealogy(new_name[children[order]], np.concatenate([np.zeros(n), height[order]]))
+
+
+def constant_coalescent(rng: np.random.Generator, history: TrueHistory, tip_of: Sequence[int]) -> Genealogy:
+    """msprime's generations are our heights, and its haploid population size is θ."""
+    demography, n = msprime.Demography(), len(tip_of)
+    for node in range(len(history.parent)):
+        demography.add_population(name=f"p{node}", initial_size=history.theta_tip[0])
+    for node in sorted(range(len(history.theta_tip), len(history.parent)), key=history.height.__getitem__):
+        demography.add_population_split(history.height[node], derived=history.children(node), ancestral=node)
+    samples = [msprime.SampleSet(1, population=int(tip)) for tip in tip_of]
+    tables = msprime.sim_ancestry(samples, demography=demography, ploidy=1, random_seed=rng.integers(1, 2**32)).tables
+    return Genealogy(tables.edges.child.reshape(n - 1, 2).astype(int), tables.nodes.time.copy())
+
+
+def draw_genealogy(rng: np.random.Generator, history: TrueHistory, tip_of: Sequence[int]) -> Genealogy:
+    return (constant_coalescent if history.constant else linear_coalescent)(rng, history, tip_of)

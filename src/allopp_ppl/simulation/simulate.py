@@ -1,0 +1,195 @@
+"""Whole data sets, with the truth beside them."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import dendropy
+import numpy as np
+
+from allopp_ppl.data import limits
+from allopp_ppl.data.dataset import Dataset, Locus, Sample
+from allopp_ppl.data.tables import write_table
+from allopp_ppl.errors import InputError, writing
+from allopp_ppl.model.spec import LocusModel, parse_locus_model
+from allopp_ppl.settings import check_choice, check_number
+from allopp_ppl.simulation.genealogy import Genealogy, draw_genealogy
+from allopp_ppl.simulation.history import TrueHistory
+from allopp_ppl.simulation.networks import history_of
+from allopp_ppl.simulation.sequences import Evolution, draw_sequences, transitions_by
+from allopp_ppl.trees.newick import quoted, topology, tree_label, with_lengths
+
+if TYPE_CHECKING:
+    from allopp_ppl.model.priors import Priors
+
+
+@dataclass(frozen=True)
+class Simulation:
+    data: Dataset
+    truth: dict[str, Any]
+
+    def write(self, out: str | PathLike[str]) -> None:
+        """A folder that `allopp run` takes as it is."""
+        out = Path(out)
+        if out.exists() and (not out.is_dir() or any(out.iterdir())):
+            raise InputError(f"{out}: it exists and is not empty. Choose another --out.")
+        with writing(out):
+            out.mkdir(parents=True, exist_ok=True)
+            for locus in self.data.loci:
+                rows = dict(zip((sample.sequence for sample in locus.samples), locus.sequences, strict=True))
+                text = dendropy.DnaCharacterMatrix.from_dict(rows, case_sensitive_taxon_labels=True).as_string(
+                    "fasta", wrap=False
+                )
+                (out / f"{locus.name}.fasta").write_text(text, encoding="utf-8")
+            samples = sorted({sample for locus in self.data.loci for sample in locus.samples})
+            write_table(
+                out / "samples.tsv",
+                [(*Sample._fields, "ploidy"), *((*s, self.data.species[s.species]) for s in samples)],
+            )
+            (out / "truth.json").write_text(json.dumps(self.truth, indent=1) + "\n")
+
+
+@dataclass(frozen=True)
+class Design:
+    """What is sequenced."""
+
+    individuals: int = 1
+    missing: float = 0.0
+    alleles: bool = False
+
+
+def draw_samples(rng: np.random.Generator, history: TrueHistory, design: Design) -> dict[Sample, int]:
+    """The sequences of one locus and their tips. Their names say nothing about subgenomes."""
+    tip_of = {}
+    for species, first, count in zip(history.species, history.taxa.first_tip, history.subgenomes, strict=True):
+        for number in range(1, design.individuals + 1):
+            individual = f"{species}{'_' * species[-1].isdigit()}{number}"
+            tips = rng.permutation(np.repeat(first + np.arange(count), 1 + (design.alleles and count > 1)))
+            for copy, tip in zip("pqrstuvwxyzabcde", tips.tolist(), strict=False):
+                tip_of[Sample(f"{individual}_{copy}" if count > 1 else individual, individual, species)] = tip
+    samples, chance = sorted(tip_of, key=lambda sample: sample[::-1]), rng.random(len(tip_of))
+    kept = chance >= min(design.missing, np.sort(chance)[-2])  # a locus keeps at least two
+    return {sample: tip_of[sample] for sample, keep in zip(samples, kept, strict=True) if keep}
+
+
+def as_letters(bases: np.ndarray) -> tuple[str, ...]:
+    return tuple(row.tobytes().decode() for row in np.frombuffer(b"ACGT", np.uint8)[bases])
+
+
+def _gene_newick(genealogy: Genealogy, samples: Sequence[Sample]) -> str:
+    parent = np.full(len(genealogy.height), len(genealogy.height) - 1)
+    parent[genealogy.children] = np.arange(len(samples), len(parent))[:, None]
+    return with_lengths(parent, genealogy.height, [tree_label(sample.sequence) for sample in samples])
+
+
+def simulate_loci(
+    rng: np.random.Generator,
+    history: TrueHistory,
+    design: Design,
+    evolutions: Sequence[Evolution],
+    sites: Sequence[int],
+) -> Simulation:
+    loci, tips = [], history.tips
+    truth: dict[str, Any] = {
+        "mul_tree": history.newick(),
+        "topology": topology(history.parent, [quoted(history.species[index]) for index in history.taxa.species_of_tip]),
+        "root_height": float(history.height[-1]),
+        "hybridization_heights": [float(history.hybrid_height[leg]) for leg in history.legs if leg < history.twin[leg]],
+        "subgenome_of": {},
+        "loci": {},
+    }
+    for number, (evolution, length) in enumerate(zip(evolutions, sites, strict=True), 1):
+        name, tip_of = f"locus{number:0{max(3, len(str(len(sites))))}}", draw_samples(rng, history, design)
+        genealogy = draw_genealogy(rng, history, list(tip_of.values()))
+        loci.append(Locus(name, tuple(tip_of), as_letters(draw_sequences(rng, genealogy, evolution, length))))
+        truth["subgenome_of"][name] = {
+            s.sequence: tips[tip] for s, tip in tip_of.items() if tip >= history.taxa.diploids
+        }
+        truth["loci"][name] = {"gene_tree": _gene_newick(genealogy, list(tip_of)), **asdict(evolution)}
+    present = {sample.species for locus in loci for sample in locus.samples}
+    ploidy = {
+        name: 2 * count
+        for name, count in sorted(zip(history.species, history.subgenomes, strict=True))
+        if name in present
+    }
+    return Simulation(Dataset(ploidy, tuple(loci), alleles=design.alleles), truth)
+
+
+def _evolution(
+    model: LocusModel, kappa: float, gamma_shape: float, invariant_share: float, clock_sd: float
+) -> Evolution:
+    exchanges = {
+        "jc": transitions_by(1),
+        "tn93": transitions_by(kappa, 2 * kappa),
+        "gtr": (1.5, kappa, 0.5, 0.8, 2 * kappa, 1),
+    }
+    evolution = Evolution(
+        exchangeabilities=exchanges.get(model.substitution, transitions_by(kappa)),
+        gamma_categories=model.gamma_categories,
+        gamma_shape=gamma_shape,
+        invariant_share=invariant_share * model.invariant_sites,
+        clock_sd=clock_sd * model.has("clock_sd"),
+    )
+    return evolution if model.has("frequencies") else replace(evolution, frequencies=(0.25,) * 4)
+
+
+def simulate(
+    network: str | PathLike[str] = "A1",
+    out: str | PathLike[str] | None = None,
+    *,
+    loci: int = 3,
+    individuals: int = 1,
+    sites: int | tuple[int, int] = 500,
+    theta: float = 0.008,
+    populations: str = "linear",
+    substitution: str = "hky",
+    kappa: float = 3.0,
+    gamma_shape: float = 0.5,
+    invariant_share: float = 0.3,
+    clock_sd: float = 0.5,
+    missing: float = 0.0,
+    alleles: bool = False,
+    ploidies: Sequence[int] = (2, 2, 4),
+    priors: "Priors | str | None" = None,
+    seed: int | None = None,
+    **model: Any,
+) -> Simulation:
+    """Simulate a data set, and write it to `out` if that is given. docs/simulation.md describes the arguments.
+
+    `network` is a scenario from A1 to C3, (extended) Newick or a file of it, or "prior". Only a draw from the prior uses
+    `ploidies`, `priors`, and the `model`, `network_prior` and `hybridizations` of `run`.
+    """
+    lengths = (sites, sites) if isinstance(sites, int) else tuple(sites)
+    for name, value, high in (
+        ("loci", loci, limits.LOCI),
+        ("individuals", individuals, 300),
+        *(("sites", x, 10**6) for x in lengths),
+    ):
+        check_number(name, value, 1, high)
+    for name, number in (("theta", theta), ("kappa", kappa), ("gamma_shape", gamma_shape), ("clock_sd", clock_sd)):
+        check_number(name, number, 0.01 if name == "gamma_shape" else 1e-9, 100, whole=False)
+    for name, number in (("missing", missing), ("invariant_share", invariant_share)):
+        check_number(name, number, 0, 0.99, whole=False)
+    check_choice("populations", populations, ("linear", "constant"))
+    seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
+    check_number("seed", seed, 0)
+    rng, locus_model = np.random.default_rng(seed), parse_locus_model(substitution, LocusModel())
+
+    if network == "prior":
+        from allopp_ppl.simulation.from_prior import draw_from_prior, prior_model
+
+        history, evolutions, drawn = draw_from_prior(rng, prior_model(ploidies, loci, substitution, priors, model))
+    elif model or priors is not None:
+        raise InputError(f"{', '.join(model) or 'priors'}: this belongs to a draw from the prior only. Leave it out.")
+    else:
+        history, drawn = replace(history_of(str(network), theta), constant=populations == "constant"), {"theta": theta}
+        evolutions = [_evolution(locus_model, kappa, gamma_shape, invariant_share, clock_sd)] * loci
+    drawn_sites = np.exp(rng.uniform(*np.log(sorted(lengths)), loci)).round().astype(int).tolist()
+    simulation = simulate_loci(rng, history, Design(individuals, missing, alleles), evolutions, drawn_sites)
+    simulation = replace(simulation, truth={"scenario": str(network), "seed": seed, **drawn, **simulation.truth})
+    if out is not None:
+        simulation.write(out)
+    return simulation

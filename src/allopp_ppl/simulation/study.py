@@ -1,0 +1,161 @@
+"""A grid of simulated analyses, run on Dask. Each is saved as it ends, so a study can be stopped and started again."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from itertools import product
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from allopp_ppl.data.tables import write_table
+from allopp_ppl.data.text import read_text
+from allopp_ppl.errors import AlloppError, InputError
+from allopp_ppl.model.priors import PRESETS
+from allopp_ppl.sampler.folder import claimed
+from allopp_ppl.sampler.progress import Progress
+from allopp_ppl.sampler.storage import replacing
+from allopp_ppl.settings import Settings, check_choice, check_number
+from allopp_ppl.simulation.networks import SCENARIOS
+from allopp_ppl.simulation.scoring import analyse
+from allopp_ppl.simulation.simulate import simulate
+
+CELL = ["scenario", "theta", "loci", "individuals", "model"]
+PAPERS_THETAS = (0.004, 0.008, 0.016)  # the last only with one tetraploid
+
+
+def _digest(*values: Any) -> str:
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
+
+
+def _tasks(grid: dict[str, Any], common: dict[str, Any], seed: int) -> Iterator[dict[str, Any]]:
+    """Those of one shape come together, so that a worker keeps its compiled sampler. Both models see the same data."""
+    for loci, individuals, model, scenario in product(
+        grid["loci"], grid["individuals"], grid["models"], grid["scenarios"]
+    ):
+        network = read_text(Path(scenario), []) if os.path.isfile(scenario) else scenario
+        for theta in grid["thetas"] or PAPERS_THETAS[: 3 if scenario in ("A1", "B1", "C1") else 2]:
+            design = {"loci": loci, "individuals": individuals, "theta": theta}
+            Settings(model=model, target_ess=common["target_ess"], max_time=common["max_time"])
+            check_number("loci", loci, 1)
+            simulate(
+                network, **{**design, "loci": 1}, sites=common["sites"], missing=common["missing"], seed=0
+            )  # refuses bad input now
+            for replicate in range(1, grid["replicates"] + 1):
+                own_seed = int(_digest(seed, network, design, replicate)[:8], 16)
+                yield {
+                    "scenario": scenario,
+                    "network": network,
+                    **design,
+                    "model": model,
+                    "replicate": replicate,
+                    "seed": own_seed,
+                    **common,
+                }
+
+
+def _run(tasks: dict[Path, dict[str, Any]], scheduler: str | None, workers: int | None, progress: Progress) -> None:
+    from distributed import Client, LocalCluster, as_completed
+
+    with ExitStack() as stack:
+        address: Any = scheduler or stack.enter_context(
+            LocalCluster(
+                n_workers=workers or os.cpu_count(),
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                memory_limit=0,
+            )
+        )
+        try:
+            client = stack.enter_context(Client(address, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise InputError(f"--scheduler {scheduler}: cannot connect ({error}). Check that it is running.") from None
+        path_of = {
+            client.submit(analyse, task, priority=-order): path for order, (path, task) in enumerate(tasks.items())
+        }
+        failures = []
+        for done, future in enumerate(as_completed(path_of, loop=client.loop), 1):
+            path = path_of.pop(future)
+            try:
+                row = {**tasks[path], **future.result()}
+            except Exception as error:
+                failures.append(error)
+                continue
+            with replacing(path) as part:
+                part.write_text(json.dumps(row))
+            progress.update(done / len(tasks), f"{done} of {len(tasks)} analyses done", None)
+    progress.close()
+    if failures:
+        raise AlloppError(
+            f"{len(failures)} analyses failed, the first with: {failures[0]}\nThe others are saved. Run the study again to retry."
+        )
+
+
+def study(
+    out: str | PathLike[str],
+    *,
+    scenarios: Sequence[str] = tuple(SCENARIOS),
+    loci: Sequence[int] = (1, 3, 9),
+    individuals: Sequence[int] = (1, 3),
+    thetas: Sequence[float] | None = None,
+    models: Sequence[str] = ("net", "mul"),
+    replicates: int = 20,
+    sites: int = 500,
+    missing: float = 0.0,
+    priors: str = "starbeast",
+    target_ess: int = 100,
+    max_time: float = 60.0,
+    seed: int = 1,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Count how often the true topology is recovered in each cell of a grid. The defaults are the paper's 3,600 analyses.
+
+    A scenario is a name from A1 to C3, or (extended) Newick or a file of it. `out` gets `analyses.tsv`, with a row for each
+    analysis, and `counts.tsv`, which is the table returned. Analyses that did not converge are scored too, and counted.
+    """
+    out, shown = Path(out), Progress(progress)
+    check_number("replicates", replicates, 1, 100_000)
+    check_choice("priors", priors, PRESETS)
+    grid = {
+        "scenarios": list(map(str, scenarios)),
+        "loci": loci,
+        "individuals": individuals,
+        "thetas": thetas,
+        "models": models,
+        "replicates": replicates,
+    }
+    common = {
+        "sites": sites,
+        "missing": missing,
+        "priors": priors,
+        "target_ess": target_ess,
+        "max_time": float(max_time),
+    }
+    tasks = {out / "analyses" / f"{_digest(task)[:20]}.json": task for task in _tasks(grid, common, seed)}
+    with claimed(out):
+        waiting = {path: task for path, task in tasks.items() if not path.exists()}
+        shown.say(f"{len(tasks)} analyses, of which {len(tasks) - len(waiting)} are done already.")
+        if waiting:
+            _run(waiting, scheduler, workers, shown)
+        rows = (
+            pd.DataFrame([json.loads(path.read_text()) for path in tasks])
+            .drop(columns="network")
+            .sort_values([*CELL, "replicate"])
+        )
+        sums = {name: (name, "sum") for name in ("strict", "relaxed", "not_converged", "cpu_seconds")}
+        counts = (
+            rows.assign(not_converged=~rows["converged"])
+            .groupby(CELL, as_index=False)
+            .agg(analyses=("strict", "size"), **sums)
+        )
+        for name, table in (("analyses.tsv", rows), ("counts.tsv", counts.round({"cpu_seconds": 1}))):
+            with replacing(out / name) as part:
+                write_table(part, [table.columns, *table.itertuples(index=False)])
+    return counts
