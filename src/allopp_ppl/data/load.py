@@ -101,7 +101,7 @@ def load(
     if table is None:
         raise InputError(*problems)
 
-    loci, origin = [], {}
+    loci, origin = [], dict[str, Alignment]()
     unlisted: dict[str, list[str]] = {}
     for alignment in sorted(sources.alignments, key=lambda each: each.locus):
         if origin.setdefault(alignment.locus, alignment) is not alignment:

@@ -60,7 +60,7 @@ def _ranges(charset: Charset, known: set[str], sites: int, source: str) -> list[
 
 
 def _columns(charsets: list[Charset], sites: int, source: str, notes: list[str]) -> dict[str, Int[np.ndarray, " site"]]:
-    known, parsed = {name_key(name).casefold() for name, _, _ in charsets}, {}
+    known, parsed = {name_key(name).casefold() for name, _, _ in charsets}, dict[str, list[range]]()
     for charset in charsets:
         ranges = _ranges(charset, known, sites, source)
         if ranges is None:

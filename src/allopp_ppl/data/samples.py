@@ -47,7 +47,7 @@ def _ploidy(text: str) -> int | None:
 
 def samples_from_rows(rows: Iterable[tuple[str, str, str, str, str]], source: str) -> Samples:
     """From rows of place, sequence, individual, species and ploidy."""
-    samples, problems, spelling = Samples(source, {}, {}), [], {}
+    samples, problems, spelling = Samples(source, {}, {}), [], dict[str, str]()
     reported: set[str] = set()
     for place, *cells in rows:
         sequence, individual, species, stated = map(tidy, cells)
@@ -82,7 +82,7 @@ def _folded(cell: str) -> str:
 
 
 def find_columns(header: Sequence[str]) -> dict[str, int]:
-    names, found = [_folded(cell) for cell in header], {}
+    names, found = [_folded(cell) for cell in header], dict[str, int]()
     for column, aliases in COLUMNS.items():
         places = [names.index(alias) for alias in aliases.split() if alias in names]
         if free := [place for place in places if place not in found.values()]:

@@ -20,7 +20,24 @@ from allopp_ppl.data.text import bare_name, read_text, tidy
 from allopp_ppl.data.xml import parse_xml
 from allopp_ppl.errors import InputError
 
-ALIGNMENT_SUFFIXES = [".fasta", ".fa", ".fas", ".fna", ".fsa", ".fst", ".afa", ".mfa", ".aln", ".nex", ".nexus", ".nxs", ".phy", ".phylip", ".xml", ".nexml"]
+ALIGNMENT_SUFFIXES = [
+    ".fasta",
+    ".fa",
+    ".fas",
+    ".fna",
+    ".fsa",
+    ".fst",
+    ".afa",
+    ".mfa",
+    ".aln",
+    ".nex",
+    ".nexus",
+    ".nxs",
+    ".phy",
+    ".phylip",
+    ".xml",
+    ".nexml",
+]
 TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".xlsx", ".xls", ".tab")
 PARTITION_NAME = re.compile(r"partitions?(\.(txt|nex|nexus|raxml))?|.*\.(partitions?|part)(\.txt)?", re.I)
 

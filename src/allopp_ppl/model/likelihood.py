@@ -37,8 +37,6 @@ def _matrices(process: Process, tree: GeneTree) -> Float[Array, "branch category
 
 def _as_one_kernel(loop: Callable[..., Any], count: Array, *arguments: Any) -> Any:
     """Have XLA compile a nest of CPU loops whole. JAX 0.10 otherwise dispatches each small step; later ones need no hint."""
-    if jax.__version_info__ >= (0, 11):
-        return loop(count, *arguments)
 
     def kernel(count: Array, *arguments: Any) -> Any:
         # XLA aborts if such a kernel has an argument that it never reads, so the count is made to depend on them all.
@@ -50,7 +48,7 @@ def _as_one_kernel(loop: Callable[..., Any], count: Array, *arguments: Any) -> A
 
 
 def _over_chunks(
-    batched: bool, gradient: bool, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci
+    spec: ModelSpec, gradient: bool, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci
 ) -> Any:
     """Prune every chunk. The value and the gradient by the matrices are summed by locus."""
     chunks = Chunk(loci.codes, loci.weights, invariant)
@@ -61,7 +59,7 @@ def _over_chunks(
         walk = Walk(walks.below[locus], walks.above[locus], walks.above.shape[1])
         return run(walk, matrices[locus], chunk, workspace(*shape))[1]
 
-    if batched:
+    if spec.batched:
         results = jax.vmap(batch)(loci.locus, chunks)
         return *(jax.ops.segment_sum(x, loci.locus, len(matrices)) for x in results[:2]), *results[2:]
 
@@ -78,20 +76,21 @@ def _over_chunks(
         shapes = [matrices.shape[:1], matrices.shape, chunks.weights.shape][: 3 if gradient else 1]
         return jax.lax.fori_loop(0, count, step, (workspace(*shape), tuple(map(jnp.zeros, shapes))))[1]
 
-    return _as_one_kernel(loop, loci.chunks, matrices, walks, chunks, loci.locus)
+    arguments = loci.chunks, matrices, walks, chunks, loci.locus
+    return _as_one_kernel(loop, *arguments) if spec.one_kernel and jax.__version_info__ < (0, 11) else loop(*arguments)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _pruned(batched: bool, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci) -> Array:
-    return _over_chunks(batched, False, matrices, invariant, walks, loci)[0]
+def _pruned(spec: ModelSpec, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci) -> Array:
+    return _over_chunks(spec, False, matrices, invariant, walks, loci)[0]
 
 
-def _forward(batched: bool, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci) -> tuple[Array, Any]:
-    value, by_matrices, by_invariant = _over_chunks(batched, True, matrices, invariant, walks, loci)
+def _forward(spec: ModelSpec, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci) -> tuple[Array, Any]:
+    value, by_matrices, by_invariant = _over_chunks(spec, True, matrices, invariant, walks, loci)
     return value, (by_matrices, None if invariant is None else by_invariant, loci.locus)
 
 
-def _backward(_: bool, saved: Any, cotangent: Array) -> tuple[Array, Array | None, None, None]:
+def _backward(_: ModelSpec, saved: Any, cotangent: Array) -> tuple[Array, Array | None, None, None]:
     by_matrices, by_invariant, locus = saved
     by_invariant = None if by_invariant is None else by_invariant * cotangent[locus, None]
     return by_matrices * cotangent[:, None, None, None, None], by_invariant, None, None
@@ -109,4 +108,4 @@ def _log_invariant(process: Process, loci: Loci) -> Float[Array, "chunk pattern"
 
 def log_likelihood(spec: ModelSpec, loci: Loci, process: Process, genes: GeneTree) -> Float[Array, " locus"]:
     invariant = _log_invariant(process, loci) if spec.uses("invariant_share") else None
-    return _pruned(spec.batched, jax.vmap(_matrices)(process, genes), invariant, jax.vmap(_walk)(genes), loci)
+    return _pruned(spec, jax.vmap(_matrices)(process, genes), invariant, jax.vmap(_walk)(genes), loci)

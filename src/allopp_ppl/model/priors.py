@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import numpyro.distributions as dist
@@ -16,7 +16,7 @@ from allopp_ppl.errors import InputError
 if TYPE_CHECKING:
     from allopp_ppl.model.parameters import Parameters
 
-Prior = Distribution | Callable[[], Distribution] | None
+Prior: TypeAlias = Distribution | Callable[[], Distribution] | None
 
 PRESETS = ("default", "starbeast", "beast")
 # Arguments, not distributions: making one starts JAX, which a run with a cached sampler can put off.

@@ -15,7 +15,21 @@ from allopp_ppl.errors import InputError
 from allopp_ppl.model.parameters import Parameters
 from allopp_ppl.model.priors import DEFAULTS, PRESETS, Priors, describe_value
 
-FAMILIES = ["Beta", "Dirichlet", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "InverseGamma", "LogNormal", "LogUniform", "Normal", "TruncatedNormal", "Uniform", "Weibull"]
+FAMILIES = [
+    "Beta",
+    "Dirichlet",
+    "Exponential",
+    "Gamma",
+    "HalfCauchy",
+    "HalfNormal",
+    "InverseGamma",
+    "LogNormal",
+    "LogUniform",
+    "Normal",
+    "TruncatedNormal",
+    "Uniform",
+    "Weibull",
+]
 PLAIN_KEYS = ("preset", "tip_shape", "rootward_shape", "hybrid_shape", "scenarios", "hybridizations")
 CALIBRATIONS = ("root_height", "hybridization_height")
 

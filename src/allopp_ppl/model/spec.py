@@ -76,6 +76,7 @@ class ModelSpec:
     reference: int
     alleles: bool = False
     batched: bool = False  # prune all site patterns at once, as a GPU or several devices want, not chunk by chunk
+    one_kernel: bool = False  # see likelihood._as_one_kernel; safe only where the loci are arguments, not constants
 
     def loci_with(self, site: str) -> Int[np.ndarray, " locus"]:
         """The loci at which one of `LOCUS_SITES` is free."""

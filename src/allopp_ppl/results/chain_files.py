@@ -11,7 +11,7 @@ from allopp_ppl.trees.newick import tree_label, with_lengths
 
 def _states(posterior: Posterior) -> np.ndarray:
     """Sweeps since the first kept draw: Tracer wants them evenly spaced."""
-    sweep = posterior.idata["sample_stats"]["sweep"].values[0]
+    sweep = posterior.groups["sample_stats"]["sweep"].values[0]
     return sweep - sweep[0]
 
 
@@ -23,7 +23,7 @@ def write_log(posterior: Posterior, chain: int, path: Path) -> None:
 
 
 def write_trees(posterior: Posterior, chain: int, path: Path) -> None:
-    labels, trees = [tree_label(name) for name in posterior.tips], posterior.idata["trees"]
+    labels, trees = [tree_label(name) for name in posterior.tips], posterior.groups["trees"]
     with path.open("w", encoding="utf-8") as file:
         file.write(f"#NEXUS\n\nBegin taxa;\n\tDimensions ntax={len(labels)};\n\tTaxlabels\n")
         file.writelines(f"\t\t{label}\n" for label in labels)

@@ -42,7 +42,7 @@ class Figures:
         lacking = {
             "network": not self.tree.origins,
             "assignments": not self.assignments,
-            "prior": "prior" not in self.posterior.idata.children,
+            "prior": "prior" not in self.posterior.groups,
             "trace": self.posterior.shape[1] < 10,
             "rank": self.posterior.shape[1] < 10 or self.posterior.shape[0] < 2,
         }

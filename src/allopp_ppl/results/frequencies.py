@@ -50,7 +50,7 @@ def clades(posterior: Posterior) -> list[dict[str, Any]]:
 
 def numbers_of_hybridizations(posterior: Posterior) -> list[dict[str, Any]]:
     """The Bayes factor sets each number against all the others. It is None where either side was never drawn."""
-    drawn, rows = posterior.idata["posterior"]["hybridizations"].values.ravel(), []
+    drawn, rows = posterior.groups["posterior"]["hybridizations"].values.ravel(), []
     for number, prior in enumerate(posterior.settings["hybridizations_prior"], 1):
         chance = posterior.chance(drawn == number)
         share = chance["probability"]

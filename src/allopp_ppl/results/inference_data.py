@@ -112,7 +112,7 @@ def _stored_data(data: Dataset) -> xr.Dataset:
 
 
 def data_of(idata: xr.DataTree, record: dict[str, Any]) -> Dataset:
-    stored = idata["constant_data"]
+    stored = idata.children["constant_data"].dataset
     rows: dict[str, list[tuple[Sample, str]]] = {}
     columns = (stored[name].values.tolist() for name in ("of_locus", "name", "individual", "of_species", "bases"))
     for locus, name, individual, species, bases in zip(*columns, strict=True):

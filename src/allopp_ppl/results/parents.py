@@ -15,8 +15,8 @@ ALTERNATIVES, RAREST = 4, 0.02
 
 def _joins(posterior: Posterior, tips: np.ndarray) -> Int[np.ndarray, "draw subgenome"]:
     """The lowest node above each subgenome that has a diploid below it."""
-    has_diploid = posterior.below[:, :, : posterior.taxa.diploids].any(2)
-    return (posterior.below[:, :, tips] & has_diploid[:, :, None]).argmax(1)
+    has_diploid = posterior.below[:, :, : posterior.taxa.diploids].any(2, keepdims=True)
+    return (posterior.below[:, :, tips] & has_diploid).argmax(1)
 
 
 def _lineage(diploids: list[str], unsampled: bool) -> str:
@@ -40,7 +40,7 @@ def parents_of(posterior: Posterior, species: str) -> dict[str, Any]:
     kind, unsampled = kind[every, order], unsampled[every, order]
     choices, choice, counts = np.unique(kind, axis=0, return_inverse=True, return_counts=True)
 
-    alternatives = []
+    alternatives: list[dict[str, Any]] = []
     for index in np.argsort(-counts, kind="stable")[:ALTERNATIVES]:
         holds = choice.ravel() == index
         if not alternatives or holds.mean() >= RAREST:

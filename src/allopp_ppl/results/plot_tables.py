@@ -46,14 +46,14 @@ def plot_assignments(posterior: Posterior, assignments: list[dict[str, Any]], ax
             words = f"{chr(65 + shares.argmax())} {shares.max():.2f}"
             ax.text(*place[::-1], words, ha="center", va="center", fontsize=7, color="white" if sure > 0.6 else "black")
     ax.imshow(image.clip(0, 1), aspect="auto", interpolation="nearest")
-    for axis, names, style in ((ax.yaxis, list(rows), {}), (ax.xaxis, list(loci), {"rotation": 90})):
+    for axis, names, rotation in ((ax.yaxis, list(rows), 0), (ax.xaxis, list(loci), 90)):
         step = max(1, -(-len(names) // (MOST_LABELS if axis is ax.yaxis else 30)))
         axis.set_ticks(
             range(0, len(names), step),
             [name if len(name) < 50 else name[:47] + "..." for name in names[::step]],
             parse_math=False,
             fontsize=8,
-            **style,
+            rotation=rotation,
         )
     key = {chr(65 + k): SUBGENOME_COLOURS[k] for k in range(max(posterior.taxa.subgenomes))} | {
         "unsure": "0.85",
@@ -65,11 +65,11 @@ def plot_assignments(posterior: Posterior, assignments: list[dict[str, Any]], ax
 
 
 def plot_prior(posterior: Posterior, axes: np.ndarray) -> np.ndarray:
-    if "prior" not in posterior.idata.children:
+    if "prior" not in posterior.groups:
         raise InputError("This result has no draws from the prior. Run with sample_prior=True (--sample-prior).")
     for ax, name in zip(np.ravel(axes), present(posterior, list(COMPARED)), strict=False):
         for group, colour in (("prior", VERMILION), ("posterior", BLUE)):
-            logs = np.log10(posterior.idata[group][name].values.ravel())
+            logs = np.log10(posterior.groups[group][name].values.ravel())
             density, edges = np.histogram(logs, 30, density=True)
             ax.stairs(density, 10**edges, fill=True, alpha=0.5, color=colour, label=group)
         ax.set(xscale="log", xlabel=COMPARED[name], yticks=[])
@@ -80,7 +80,7 @@ def plot_prior(posterior: Posterior, axes: np.ndarray) -> np.ndarray:
 
 
 def present(posterior: Posterior, names: list[str]) -> list[str]:
-    return [name for name in names if name in posterior.idata["posterior"].data_vars]
+    return [name for name in names if name in posterior.groups["posterior"].data_vars]
 
 
 def plot_chains(posterior: Posterior, kind: str, axes: np.ndarray) -> np.ndarray:
@@ -89,7 +89,7 @@ def plot_chains(posterior: Posterior, kind: str, axes: np.ndarray) -> np.ndarray
 
     names = present(posterior, TRACED)[: np.size(axes)]
     draws = (
-        posterior.idata["posterior"]
+        posterior.groups["posterior"]
         .to_dataset()[names]
         .isel(draw=slice(None, None, -(-posterior.shape[1] // MOST_POINTS)))
     )

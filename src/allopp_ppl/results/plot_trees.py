@@ -1,10 +1,12 @@
 """Drawings of the network, the MUL-tree and the cloud of sampled trees."""
 
 from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 from matplotlib.patheffects import withStroke
@@ -24,6 +26,7 @@ BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK = (
 )
 SUBGENOME_COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, "#999999", "#8C7A00")
 CLOUD_TREES = 300
+CROWDED = 0.12  # of the root's height
 HALO = [withStroke(linewidth=2.5, foreground="white")]
 
 
@@ -51,8 +54,18 @@ def _rows(tree: SummaryTree, shown: Callable[[int], bool] = lambda _: True) -> d
 
 
 def _frame(ax: Axes, posterior: Posterior, labels: dict[float, tuple[str, str]], oldest: float) -> None:
-    ax.set(xlim=(oldest * 1.04, -0.005 * oldest), ylim=(max(labels) + 0.7, -0.8))
-    ax.set_xlabel(f"Height (substitutions for each site at {posterior.settings['reference_locus']})", parse_math=False)
+    heights = np.median(posterior.height[:, posterior.taxa.tips :] / posterior.height[:, -1:], 0)
+    crowded = len(heights) > 4 and np.median(heights) < CROWDED  # recent splits would hide behind their own labels
+    if crowded:
+        ax.set_xscale("function", functions=(lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: x * np.abs(x)))
+        steps = np.outer(10.0 ** np.arange(-9, 4), [1, 2, 5]).ravel()
+        ax.set_xticks([0, *steps[(steps > oldest / 100) & (steps <= oldest)]])
+        ax.xaxis.set_major_formatter("{x:g}")
+    ax.set(xlim=(oldest * 1.04, -(1e-5 if crowded else 0.005) * oldest), ylim=(max(labels) + 0.7, -0.8))
+    scale = ", square-root scale" * int(crowded)
+    ax.set_xlabel(
+        f"Height (substitutions for each site at {posterior.settings['reference_locus']}{scale})", parse_math=False
+    )
     ax.yaxis.tick_right()
     ax.tick_params(axis="y", length=0)
     ax.set_yticks(list(labels), [name for name, _ in labels.values()], parse_math=False, style="italic")
@@ -70,7 +83,7 @@ def _bar(ax: Axes, interval: np.ndarray | tuple[float, float], row: float, colou
 
 def _label_supports(ax: Axes, marks: list[tuple[float, float, float]]) -> None:
     """Each goes to the first corner of its node where it covers no other."""
-    ax.figure.draw_without_rendering()
+    cast(Figure, ax.get_figure(root=True)).draw_without_rendering()
     taken: list = []
     for height, row, support in marks:
         text = ax.annotate(
@@ -148,7 +161,7 @@ def plot_network(posterior: Posterior, tree: SummaryTree, ax: Axes) -> Axes:
             bottom, colour = origin_of[node].height, _tip_colour(posterior, first_tip[node])
         if node in hidden:
             bend = 0.35 if row[node] == row[above] else 0.12 * np.sign(row[node] - row[above])
-            style = {
+            style: dict[str, Any] = {
                 "arrowstyle": "-|>" if node in far else "-",
                 "connectionstyle": f"arc3,rad={bend}",
                 "mutation_scale": 10,

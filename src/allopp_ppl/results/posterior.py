@@ -36,14 +36,15 @@ class Posterior:
         )
         self.tips = tip_names(self.species, self.taxa.subgenomes)
         self.species_of_tips = [self.species[index] for index in self.taxa.species_of_tip]
-        self.shape = idata["posterior"]["eta"].shape
+        self.groups = {name: group.to_dataset() for name, group in idata.children.items()}
+        self.shape = self.groups["posterior"]["eta"].shape
         self.parent, self.twin, self.height, self.hybrid_height = map(
             self.trees, ("parent", "twin", "height", "hybrid_height")
         )
         self.sequence_start = np.cumsum([0, *(len(locus.samples) for locus in self.data.loci)])
 
     def trees(self, name: str) -> np.ndarray:
-        values = self.idata["trees"][name].values
+        values = self.groups["trees"][name].values
         return values.reshape(-1, *values.shape[2:])
 
     @cached_property

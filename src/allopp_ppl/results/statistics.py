@@ -16,7 +16,7 @@ THETAS = ("eta", "theta_tip", "theta_hybrid")
 def columns(posterior: Posterior, most_axes: int = 1) -> dict[str, Series]:
     """Every parameter under its name in the log: `eta`, `kappa.LOCUS`, `frequencies.LOCUS.A`."""
     named = {}
-    for name, variable in posterior.idata["posterior"].data_vars.items():
+    for name, variable in posterior.groups["posterior"].data_vars.items():
         if variable.ndim - 2 <= most_axes:
             values, labels = variable.values, [variable[axis].values.tolist() for axis in variable.dims[2:]]
             for index in np.ndindex(values.shape[2:]):
@@ -72,7 +72,7 @@ def summary_of(posterior: Posterior) -> dict[str, Any]:
         summary["hybridizations"] = frequencies.numbers_of_hybridizations(posterior)
     if units := posterior.record.get("units"):
         summary["natural_units"] = in_natural_units(summary["statistics"], **units)
-    if "posterior_predictive" in posterior.idata.children:
+    if "posterior_predictive" in posterior.groups:
         summary["predictive_checks"] = predictive_checks(posterior)
     return summary
 
@@ -80,10 +80,10 @@ def summary_of(posterior: Posterior) -> dict[str, Any]:
 def predictive_checks(posterior: Posterior) -> list[dict[str, Any]]:
     """A locus stands out if a statistic is beyond all its replicates, and more than four standard deviations out."""
     rows = []
-    for name, variable in posterior.idata["posterior_predictive"].data_vars.items():
+    for name, variable in posterior.groups["posterior_predictive"].data_vars.items():
         replicated, observed = (
             variable.values.reshape(-1, variable.shape[-1]),
-            posterior.idata["observed_data"][name].values,
+            posterior.groups["observed_data"][name].values,
         )
         for locus, draws, value in zip(posterior.data.loci, replicated.T, observed, strict=True):
             beyond = value > draws.max() or value < draws.min()

@@ -55,7 +55,8 @@ def initial(taxa: Taxa, like: Blocks) -> tuple[Tuning, Window]:
     window = Window(
         jnp.zeros(()),
         jnp.zeros_like(log_shift),
-        *jnp.zeros((2, MEMORY, shared)),
+        jnp.zeros((MEMORY, shared)),
+        jnp.zeros((MEMORY, shared)),
         jnp.zeros((MEMORY, entries)),
         jnp.zeros((MEMORY, entries), bool),
         jnp.zeros((3, len(like.diagonal))),

@@ -80,9 +80,9 @@ def _through_cache(file: Path, make: Callable[[], Any], device: Any) -> Any:
         lock.acquire()
     try:
         with suppress(Exception):
-            stored = pickle.loads(file.read_bytes())
+            code, inputs, outputs = pickle.loads(file.read_bytes())
             executable = serialize_executable.deserialize_and_load(
-                *stored, backend=device.client, execution_devices=[device]
+                code, inputs, outputs, backend=device.client, execution_devices=[device]
             )
             file.touch()
             return executable

@@ -44,13 +44,22 @@ def stacked(chains: list[Chain]) -> Chain:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *chains)._replace(sweeps=chains[0].sweeps)
 
 
+def _unstacked(batch: Chain, k: int) -> Chain:
+    return Chain(
+        *(
+            part if axis is None else jax.tree.map(lambda x: np.asarray(x[k]), part)
+            for part, axis in zip(batch, CHAIN_AXES, strict=True)
+        )
+    )  # type: ignore[arg-type]
+
+
 class Engine:
     """Between calls the chains are NumPy arrays on the host, ready for a checkpoint."""
 
     def __init__(self, model: Model, data: Dataset, settings: Settings, packing: Packing | None = None) -> None:
         self.devices = find_devices(settings)
         self.batched = settings.device != "cpu" or settings.shard
-        self.model, self.data = replace(model, spec=replace(model.spec, batched=self.batched)), data
+        self.model, self.data = replace(model, spec=replace(model.spec, batched=self.batched, one_kernel=True)), data
         self.packing = packing or packing_for(data, len(self.devices))
         self.loci = without_sequences(pack(data, self.packing)) if settings.prior_only else pack(data, self.packing)
         self.schedule = default_schedule(model.spec, self.packing.sequences)
@@ -58,6 +67,7 @@ class Engine:
         self.is_first_host = not self.spans_hosts or jax.process_index() == 0
         self._description = repr((self.model.spec, model.priors.describe())) if model.priors.is_plain else None
         self._advance: Any = None
+        self._whole: Any = None  # how an array lies on the devices when each holds all of it
 
     def _compile(
         self, name: str, function: Callable[..., Any], arguments: tuple, devices: list[Any], **options: Any
@@ -110,12 +120,7 @@ class Engine:
         """The chains after `draws` × `thin` sweeps, and those draws with the axes chain and draw."""
         if self.batched:
             batch, kept = self._call(stacked(chains), warmup, draws, thin)
-            chains = [
-                jax.tree.map(lambda leaf, k=k: np.asarray(leaf[k]), batch._replace(sweeps=None))._replace(
-                    sweeps=batch.sweeps
-                )  # type: ignore[arg-type]
-                for k in range(len(chains))
-            ]
+            chains = [_unstacked(batch, k) for k in range(len(chains))]
         else:
             with ThreadPoolExecutor(min(len(chains), os.cpu_count() or 1)) as pool:
                 results = list(pool.map(lambda chain: self._call(chain, warmup, draws, thin), chains))

@@ -98,7 +98,7 @@ def draw_start(rng: np.random.Generator, model: Model, data: Dataset, loci: Loci
 
 def _complete(key: Array, model: Model, topology: Topology, guesses: Sites) -> Sites:
     """Values for all sites: the guess where the prior allows it, and the prior's median for a user's own sites."""
-    sites = {}
+    sites: Sites = {}
 
     def value_of(site: dict[str, Any]) -> Array:
         name, support = site["name"], site["fn"].support

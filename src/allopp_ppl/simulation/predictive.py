@@ -24,7 +24,7 @@ def locus_statistics(codes: UInt8[np.ndarray, "sequence site"]) -> tuple[float, 
     """The share of variable sites; the largest distance from a sequence to its nearest, over the mean distance; and the
     share of pairs of informative sites that fail the four-gamete test. Only single bases count."""
     bases = np.stack([codes == 1 << base for base in range(4)])
-    counts, known = bases.sum(1), bases.any(0).astype(np.float32)
+    counts, known = bases.sum(1), bases.sum(0, dtype=np.float32)
     variable = (counts > 0).sum(0) > 1
     own, known_here = bases[:, :, variable].astype(np.float32), known[:, variable]
     different = np.einsum("is,js->ij", known_here, known_here) - np.einsum("bis,bjs->ij", own, own)
@@ -48,7 +48,7 @@ def locus_statistics(codes: UInt8[np.ndarray, "sequence site"]) -> tuple[float, 
 
 
 def _history(posterior: Posterior, draw: int) -> TrueHistory:
-    taxa, group = posterior.taxa, posterior.idata["posterior"]
+    taxa, group = posterior.taxa, posterior.groups["posterior"]
     at = np.unravel_index(draw, posterior.shape)
     tips, hybrid = group["theta_tip"].values[at], np.ones(taxa.nodes)
     if taxa.is_network:
@@ -66,7 +66,7 @@ def predictive_groups(posterior: Posterior, spec: ModelSpec, seed: int) -> dict[
     chosen = np.unique(np.linspace(0, draws - 1, -(-wanted // chains)).astype(int))
     codes, tip_of = [encode(locus.sequences) for locus in loci], posterior.trees("tip_of")
     sites = {
-        name: posterior.idata["posterior"][name].values for name in LOCUS_SITES if spec.uses(name) or name == "rate"
+        name: posterior.groups["posterior"][name].values for name in LOCUS_SITES if spec.uses(name) or name == "rate"
     }
     column = {
         name: {locus: k for k, locus in enumerate(range(len(loci)) if name == "rate" else spec.loci_with(name))}
@@ -82,7 +82,9 @@ def predictive_groups(posterior: Posterior, spec: ModelSpec, seed: int) -> dict[
                 for name, own in sites.items()
                 if index in column[name]
             }
-            genealogy = draw_genealogy(rng, history, tip_of[draw, slice(*posterior.sequence_start[index : index + 2])])
+            genealogy = draw_genealogy(
+                rng, history, tip_of[draw, slice(*posterior.sequence_start[index : index + 2])].tolist()
+            )
             bases = draw_sequences(rng, genealogy, evolution_from(model, values), real.shape[1])
             replicated[chain, row, index] = locus_statistics(np.where(real & (real - 1), real, 1 << bases))
 

@@ -187,7 +187,7 @@ def simulate(
     else:
         history, drawn = replace(history_of(str(network), theta), constant=populations == "constant"), {"theta": theta}
         evolutions = [_evolution(locus_model, kappa, gamma_shape, invariant_share, clock_sd)] * loci
-    drawn_sites = np.exp(rng.uniform(*np.log(sorted(lengths)), loci)).round().astype(int).tolist()
+    drawn_sites = np.exp(rng.uniform(np.log(min(lengths)), np.log(max(lengths)), loci)).round().astype(int).tolist()
     simulation = simulate_loci(rng, history, Design(individuals, missing, alleles), evolutions, drawn_sites)
     simulation = replace(simulation, truth={"scenario": str(network), "seed": seed, **drawn, **simulation.truth})
     if out is not None:

@@ -1,0 +1,75 @@
+"""Exact draws of parameters, gene trees and sequences from the simulator, as states of the sampler."""
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+from allopp_ppl.data.dataset import Dataset, Locus
+from allopp_ppl.model.loci import Packing, pack
+from allopp_ppl.model.priors import Priors
+from allopp_ppl.sampler.starts import Start
+from allopp_ppl.simulation.from_prior import draw_from_prior
+from allopp_ppl.simulation.genealogy import draw_genealogy
+from allopp_ppl.simulation.sequences import draw_sequences
+from allopp_ppl.simulation.simulate import as_letters, draw_samples
+from allopp_ppl.trees.gene_tree import GeneTree
+from allopp_ppl.trees.species_tree import History
+
+SITES = 32
+
+
+def moderate_priors(**more):
+    """Heights and θ at which lineages neither always nor never sort, and sequences are far from saturated."""
+    return Priors(
+        eta=dist.LogNormal(-4.5, 0.6), lambda_=dist.LogNormal(3.0, 0.4), clock_rate=dist.LogNormal(0.0, 0.4), **more
+    )
+
+
+def _locus_values(spec, evolutions):
+    read = {
+        "rate": lambda e: e.rate,
+        "kappa": lambda e: e.exchangeabilities[1],
+        "kappa_pyrimidine": lambda e: e.exchangeabilities[4],
+        **{
+            n: lambda e, n=n: getattr(e, n)
+            for n in ("exchangeabilities", "frequencies", "gamma_shape", "invariant_share", "clock_sd")
+        },
+    }
+    return {
+        name: np.array([get(evolutions[i]) for i in spec.loci_with(name)])
+        for name, get in read.items()
+        if spec.uses(name)
+    }
+
+
+def joint_draw(rng, model, design):
+    spec = model.spec
+    truth, evolutions, hyper = draw_from_prior(rng, model)
+    n = design.individuals * (spec.taxa.tips + design.alleles * (spec.taxa.tips - spec.taxa.diploids))
+    loci, trees = [], []
+    for number, evolution in enumerate(evolutions):
+        tip_of = draw_samples(rng, truth, design)
+        size, deviates = len(tip_of), rng.normal(size=2 * n - 1)
+        genealogy, slot = draw_genealogy(rng, truth, list(tip_of.values())), np.r_[:size, n : n + size - 1]
+        loci.append(
+            Locus(
+                str(number), tuple(tip_of), as_letters(draw_sequences(rng, genealogy, evolution, SITES, deviates[slot]))
+            )
+        )
+        padding = 0, n - size
+        children, height = (
+            np.pad(slot[genealogy.children], (padding, (0, 0))),
+            np.pad(genealogy.height[size:], padding, constant_values=1),
+        )
+        tips = np.pad(list(tip_of.values()), padding)
+        trees.append(
+            GeneTree(children, height, tips, deviates[: len(deviates) * spec.uses("clock_sd")], np.array(size))
+        )
+    history = History(*(getattr(truth, field) for field in History._fields))
+    values = {"eta": np.array(hyper["eta"]), "lambda": np.array(hyper["lambda"]), **_locus_values(spec, evolutions)}
+    start = Start(rng.integers(2**64, size=(), dtype=np.uint64), history, stack(trees), values)
+    return pack(Dataset({}, tuple(loci)), Packing(16, 2 * len(loci), n)), start
+
+
+def stack(trees):
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

@@ -1,0 +1,202 @@
+"""The NumPyro model against BEAST's values, plain references and finite differences."""
+
+from dataclasses import replace
+from math import comb
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.stats
+from beast_likelihood import beast_log_likelihood
+from beast_states import CASES, arrays_of, model_of
+from helpers import needs_program
+from jax.flatten_util import ravel_pytree
+from joint_draws import stack
+
+from allopp_ppl.data.dataset import Dataset, Locus, Sample
+from allopp_ppl.model.joint import log_terms, traced
+from allopp_ppl.model.likelihood import log_likelihood
+from allopp_ppl.model.loci import pack, packing_for
+from allopp_ppl.model.network_counts import count_networks, number_prior
+from allopp_ppl.model.spec import LocusModel, ModelSpec, parse_locus_model
+from allopp_ppl.model.substitution import gamma_rates, process_of
+from allopp_ppl.moves.chance import fold, uniforms
+from allopp_ppl.moves.coordinates import from_coordinates, to_coordinates
+from allopp_ppl.moves.state import evaluate
+from allopp_ppl.trees.gene_tree import GeneTree
+from allopp_ppl.trees.species_tree import arrange, free_values
+from allopp_ppl.trees.taxa import Taxa
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def state_of(model, loci, history, genes, sites):
+    topology, history = arrange(model.spec.taxa, history)
+    return evaluate(model, loci, topology, sites | free_values(model.spec.taxa, topology, history), genes)
+
+
+@pytest.mark.parametrize("case", CASES, ids=[f"{case['model']}-{len(case['samples'])}" for case in CASES])
+def test_densities_are_beasts(case):
+    data, model, loci = model_of(case)
+
+    @jax.jit
+    def terms(loci, *arrays):
+        state = state_of(model, loci, *arrays)
+        values = state.sites | {"gene_height": state.genes.height}
+        return log_terms(traced(model, lambda site: values[site["name"]], loci, state.topology, state.genes)), state
+
+    for theirs in case["states"]:
+        ours, state = jax.device_get(terms(loci, *arrays_of(data, model, theirs)))
+        assert ours["likelihood"] == pytest.approx([locus["log_likelihood"] for locus in theirs["loci"]], abs=1e-7)
+        assert ours["coalescent"].sum() == pytest.approx(theirs["log_coalescent"], abs=1e-7)
+        if case["model"] == "mul":
+            assert ours["species_history"] == pytest.approx(theirs["log_yule"], abs=1e-7)
+        else:
+            thetas = sum(value.sum() for name, value in ours.items() if name.startswith("theta"))
+            assert ours["species_history"] + thetas == pytest.approx(theirs["log_network_and_theta_prior"], abs=1e-7)
+        carried = state.log_prior + state.log_coalescent.sum() + state.log_likelihood.sum()
+        assert carried == pytest.approx(sum(value.sum() for value in ours.values()), abs=1e-9)
+
+
+def test_gradient_agrees_with_finite_differences():
+    case = next(case for case in CASES if case["model"] == "net-free")
+    data, model, loci = model_of(case, locus_models={"locus1": "gtr+g4+i+relaxed"})
+    history, genes, sites = arrays_of(data, model, case["states"][-1])
+    rng = np.random.default_rng(1)
+    sites |= {"kappa": sites["kappa"][:1], "exchangeabilities": rng.dirichlet([5] * 6, 1)}
+    sites |= {name: np.array([0.4]) for name in ("gamma_shape", "invariant_share", "clock_sd")}
+    genes = genes._replace(deviate=rng.normal(size=(2, 2 * genes.capacity - 1)))
+    state = jax.jit(lambda *arrays: state_of(model, *arrays))(loci, history, genes, sites)
+    coordinates, frame = jax.jit(lambda state: to_coordinates(model, state))(state)
+    point, unravel = ravel_pytree(coordinates)
+    density = jax.jit(
+        jax.value_and_grad(lambda x, loci: from_coordinates(model, loci, state, frame, unravel(x)), has_aux=True)
+    )
+
+    (_, same), gradient = density(point, loci)
+    for there, back in zip(jax.tree.leaves(state), jax.tree.leaves(same), strict=True):
+        np.testing.assert_allclose(back, there, rtol=1e-9)
+    steps = 1e-5 * np.eye(len(point))
+    differences = [(density(point + step, loci)[0][0] - density(point - step, loci)[0][0]) / 2e-5 for step in steps]
+    np.testing.assert_allclose(gradient, differences, atol=1e-5)
+
+
+def random_locus(rng, n, capacity, sites, step):
+    lineages, children = list(range(n)), np.zeros((capacity - 1, 2), int)
+    for j in range(n - 1):
+        children[j] = [lineages.pop(rng.integers(len(lineages))) for _ in range(2)]
+        lineages.append(capacity + j)
+    height = np.r_[np.cumsum(rng.uniform(0.1, 1, n - 1)) * step, np.ones(capacity - n)]
+    letters = rng.choice(list("ACGTRN-"), (n, sites), p=[0.23] * 4 + [0.03, 0.03, 0.02])
+    letters[:, :5] = "A"
+    locus = Locus(f"l{n}", tuple(Sample(f"s{k}", f"s{k}", "a") for k in range(n)), tuple(map("".join, letters)))
+    return locus, GeneTree(children, height, np.zeros(capacity, int), np.zeros(0), np.array(n))
+
+
+def plain_log_likelihood(locus, tree, exchanges, frequencies, rates, invariant):
+    """In logs throughout, with SciPy's matrix exponential."""
+    generator = np.zeros((4, 4))
+    generator[np.triu_indices(4, 1)] = exchanges
+    generator = (generator + generator.T) * frequencies
+    generator = (generator - np.diag(generator.sum(1))) / (frequencies @ generator.sum(1))
+    allowed = (locus.patterns[:, :, None] >> np.arange(4)) & 1
+    heights, by_rate = np.r_[np.zeros(tree.capacity), tree.height], []
+    with np.errstate(divide="ignore"):
+        for rate in rates / (1 - invariant):
+            partial = dict(enumerate(np.log(allowed)))
+            for node, children in enumerate(tree.children[: tree.size - 1], tree.capacity):
+                steps = [
+                    np.log(scipy.linalg.expm(generator * rate * (heights[node] - heights[child]))) for child in children
+                ]
+                partial[node] = sum(
+                    np.logaddexp.reduce(p[None] + partial[c][:, None], 2) for p, c in zip(steps, children, strict=True)
+                )
+            by_rate.append(np.logaddexp.reduce(partial[node] + np.log(frequencies * (1 - invariant) / len(rates)), 1))
+        return locus.weights @ np.logaddexp.reduce([*by_rate, np.log(invariant * (allowed.all(0) @ frequencies))])
+
+
+VALUES = {
+    "kappa": 3.0,
+    "kappa_pyrimidine": 6.0,
+    "exchangeabilities": [0.1, 0.3, 0.05, 0.08, 0.4, 0.07],
+    "frequencies": [0.1, 0.2, 0.3, 0.4],
+    "gamma_shape": 0.6,
+    "invariant_share": 0.25,
+}
+
+
+def likelihood_function(model, loci, batched=False):
+    spec = ModelSpec(Taxa((1, 1), 0), "yule", False, (model,) * len(loci), 0, batched=batched)
+    sites = {name: np.array([value] * len(loci)) for name, value in VALUES.items()} | {"rate": np.ones(len(loci) - 1)}
+    data = Dataset({"a": 2}, tuple(loci))
+    return lambda genes: log_likelihood(
+        spec, jax.tree.map(jnp.asarray, pack(data, packing_for(data))), process_of(spec, sites), genes
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "exchanges", "n", "batched"),
+    [
+        ("jc", [1] * 6, 6, False),
+        ("k80+i", [1, 3, 1, 1, 3, 1], 6, True),
+        ("tn93+g3", [1, 3, 1, 1, 6, 1], 6, False),
+        ("gtr+g4+i", VALUES["exchangeabilities"], 6, False),
+        ("hky", [1, 3, 1, 1, 3, 1], 200, False),
+        ("hky", [1, 3, 1, 1, 3, 1], 200, True),
+    ],
+)
+def test_pruning_agrees_with_a_plain_reference(text, exchanges, n, batched):
+    """With 200 tips the branches are so short that a site's likelihood is far below the smallest float64."""
+    rng, model = np.random.default_rng(2), parse_locus_model(text, LocusModel())
+    loci, trees = zip(
+        *(random_locus(rng, size, n, 150, 0.05 if n < 100 else 1e-6) for size in (n, n // 2, 2)), strict=True
+    )
+    medians = scipy.stats.gamma.ppf((np.arange(model.gamma_categories) + 0.5) / model.gamma_categories, 0.6)
+    frequencies = np.array(VALUES["frequencies"] if model.has("frequencies") else [0.25] * 4)
+    expected = [
+        plain_log_likelihood(
+            locus, tree, exchanges, frequencies, medians / medians.mean(), 0.25 * model.invariant_sites
+        )
+        for locus, tree in zip(loci, trees, strict=True)
+    ]
+    genes, function = stack(trees), likelihood_function(model, loci, batched)
+    value, slope = jax.jit(
+        jax.value_and_grad(lambda s, genes: function(genes._replace(height=genes.height * s)).sum())
+    )(1.0, genes)
+    plain = jax.jit(function)
+    np.testing.assert_allclose(plain(genes), expected, rtol=1e-10)
+    assert float(value) == pytest.approx(sum(expected), rel=1e-10)
+    up, down = (plain(genes._replace(height=genes.height * s)).sum() for s in (1 + 1e-5, 1 - 1e-5))
+    assert float(slope) == pytest.approx(float(up - down) / 2e-5, rel=1e-5)
+
+
+@needs_program("beast-mcmc")
+def test_gtr_gamma_invariant_likelihood_is_beasts(tmp_path):
+    locus, tree = random_locus(np.random.default_rng(3), 7, 7, 40, 0.05)
+    ours = jax.jit(likelihood_function(parse_locus_model("gtr+g4+i", LocusModel()), [locus]))(stack([tree]))
+    assert float(ours[0]) == pytest.approx(beast_log_likelihood(locus, tree, VALUES, tmp_path), abs=1e-6)
+
+
+def test_gamma_rates_are_the_medians():
+    shape = np.geomspace(0.02, 500, 40)
+    medians = scipy.stats.gamma.ppf((np.arange(6) + 0.5) / 6, shape[:, None])
+    np.testing.assert_allclose(gamma_rates(shape, 6), medians / medians.mean(1, keepdims=True), atol=1e-9)
+
+
+def test_counts_of_networks_and_the_prior_on_their_number():
+    assert count_networks(2, 1) == {1: 10}
+    assert count_networks(2, 3) == {1: 30, 2: 18_240, 3: 8_920_860}
+    assert count_networks(2, 4)[1] == 10 * comb(4, 2) * comb(3, 2)
+    taxa = Taxa((1, 1, 2, 2, 2), 3)
+    assert number_prior(taxa, "beast") == pytest.approx([0.371, 0.406, 0.223], abs=6e-4)
+    assert number_prior(taxa, None) == pytest.approx([4 / 7, 2 / 7, 1 / 7])
+    assert number_prior(replace(taxa, max_hybridizations=2), [0.2, 0.8]) == pytest.approx([0.2, 0.8])
+
+
+def test_random_numbers_are_uniform_and_independent_between_keys():
+    draws = np.asarray(jax.vmap(lambda key: uniforms(key, 50))(fold(jnp.uint64(0), jnp.arange(20_000))))
+    assert scipy.stats.kstest(draws.ravel(), "uniform").pvalue > 1e-4
+    correlations = np.corrcoef(np.hstack([draws[1:], draws[:-1]]).T)[np.triu_indices(100, 1)]
+    assert np.abs(correlations).max() < 5 / len(draws) ** 0.5

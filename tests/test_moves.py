@@ -1,0 +1,164 @@
+"""Every move leaves the joint distribution of parameters and data unchanged, and would not with a wrong Hastings ratio.
+
+Each replicate starts at an exact draw from the simulator, which shares no density with the sampler, and repeats one move.
+A right move is reversible, so the change d in any statistic is symmetric about 0, and Σd/√Σd² exceeds z with probability
+at most 2·exp(−z²/2), whatever the statistic's distribution.
+"""
+
+from dataclasses import replace
+from functools import cache
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from joint_draws import joint_draw, moderate_priors, stack
+
+from allopp_ppl.model.spec import parse_locus_model
+from allopp_ppl.moves import state as metropolis
+from allopp_ppl.moves.shift import in_use, log_values, site_of_entry
+from allopp_ppl.sampler.compiled import compile_once
+from allopp_ppl.sampler.schedule import MOVES, schedule_of
+from allopp_ppl.sampler.starts import begin
+from allopp_ppl.sampler.sweep import sweep
+from allopp_ppl.simulation.from_prior import prior_model
+from allopp_ppl.simulation.simulate import Design
+from allopp_ppl.trees.species_tree import spread
+
+Z_LIMIT = 4.5
+CASES = {  # ploidies, settings, a model for each locus, what is sequenced
+    "network": ([2, 2, 2, 4, 4, 4], {"hybridizations": "infer"}, ["hky", "hky"], Design(1, 0.2)),
+    "mul": ([2, 4, 6], {"model": "mul"}, ["tn93+relaxed", "k80"], Design(1, 0.3, alleles=True)),
+    "paper": ([2, 2, 4, 4], {}, ["gtr+g4+i", "jc", "hky+g2"], Design(2, 0.2)),
+}
+HAS_HASTINGS_TERM = [
+    "hmc",
+    "height",
+    "height, carry",
+    "ridge, carry",
+    "theta, carry",
+    "slide, carry",
+    "leap, redraw",
+    "flip individual, redraw",
+]
+
+
+def moves_of(case):
+    return [
+        name for name in MOVES if ("allele" not in name or case == "mul") and ("split" not in name or case == "network")
+    ]
+
+
+def statistics(model, state):
+    taxa, genes, topology = model.spec.taxa, state.genes, state.topology
+    history, logs, used, site = (
+        spread(taxa, topology, state.sites),
+        log_values(taxa, state),
+        in_use(taxa, state),
+        site_of_entry(taxa),
+    )
+    to_first_diploid, sizes = history.height[topology.ancestor[0]], topology.above[: taxa.tips].sum(0)
+    return {
+        **{
+            name: jnp.where(used & (site == name), logs, 0.0).sum() / (used & (site == name)).sum()
+            for name in set(site.tolist())
+        },
+        **{name: jnp.log(value.reshape(-1)[0]) for name, value in state.sites.items() if name not in site},
+        "root": logs[0],
+        "hybridizations": topology.hybridizations,
+        "balance": sizes.sum(),
+        "nodes without a diploid": (~topology.has_diploid).sum(),
+        "polyploid to diploid": jnp.log(to_first_diploid[-1] * to_first_diploid[-2]),
+        "assignment": jnp.where(genes.real_sequence, to_first_diploid[genes.tip_of], 0.0).sum() / history.height[-1],
+        "shared tips": ((genes.tip_of[:, :, None] == genes.tip_of[:, None, :]) & genes.real_sequence[:, :, None]).sum(),
+        "gene root": jnp.log(genes.root_height).sum(),
+        "gene heights": jnp.where(genes.real, jnp.log(genes.height), 0.0).sum(),
+        "cherries": ((genes.children < genes.capacity).all(2) & genes.real).sum(),
+        "deviates": (genes.deviate**2).sum(),
+        "prior": state.log_prior,
+        "coalescent": state.log_coalescent.sum(),
+        "likelihood": state.log_likelihood.sum(),
+    }
+
+
+@cache
+def experiment(case, replicates):
+    """Returns a function that gives each statistic's z for a move, with its log Hastings ratio h replaced by scale·h + bias."""
+    ploidies, settings, loci, design = CASES[case]
+    model = prior_model(ploidies, len(loci), "hky", moderate_priors(), settings)
+    models = tuple(parse_locus_model(text, model.spec.loci[0]) for text in loci)
+    model, rng = (
+        replace(model, spec=replace(model.spec, loci=models, alleles=design.alleles, one_kernel=True)),
+        np.random.default_rng(1),
+    )
+    draws, decide, entries = (
+        stack([joint_draw(rng, model, design) for _ in range(replicates)]),
+        metropolis.decide,
+        len(site_of_entry(model.spec.taxa)),
+    )
+    ridges = np.eye(entries) + 0.3 * rng.normal(size=(entries, entries)) + 0.2
+
+    def changes(draws, schedule, scale, bias):
+        def altered(uniform, change, hastings):
+            return decide(uniform, change, jnp.where(jnp.isfinite(hastings), scale * hastings + bias, hastings))
+
+        def one(draw):
+            chain = begin(model, *draw)
+            tuning = chain.tuning._replace(ridges=jnp.asarray(ridges), log_step_size=jnp.log(0.5))
+            after = sweep(chain._replace(tuning=tuning), model, draw[0], schedule, 0)
+            fresh = metropolis.evaluate(model, draw[0], *after.state[:3])
+            stale = sum(jnp.abs(a - b).sum() for a, b in zip(fresh[3:], after.state[3:], strict=True))
+            return (
+                jax.tree.map(jnp.subtract, statistics(model, after.state), statistics(model, chain.state)),
+                after.tally.accepted.sum(),
+                stale,
+            )
+
+        with mock.patch.object(metropolis, "decide", altered):
+            return jax.lax.map(one, draws)
+
+    compiled = compile_once(changes, (draws, schedule_of({}, 1, 1), np.ones(()), np.ones(())), None, jax.devices())
+
+    def z_scores(move, scale=1.0, bias=0.0):
+        with jax.enable_x64(True):
+            schedule = schedule_of({move: 3 if move == "hmc" else 10}, 2, 3)
+            differences, accepted, stale = jax.device_get(compiled(draws, schedule, np.array(scale), np.array(bias)))
+        assert (accepted > 0).sum() >= 40, "too few replicates moved to tell anything"
+        assert stale.max() < 1e-6, "the densities that the state carries are not those of the state"
+        rounded = {name: np.round(d, 9) for name, d in differences.items()}
+        return {name: float(d.sum() / np.sqrt((d**2.0).sum())) for name, d in rounded.items() if d.any()}
+
+    return z_scores
+
+
+def worst(scores):
+    return max(map(abs, scores.values()))
+
+
+def parameters(moves):
+    sizes = [("network", 1200, []), ("mul", 1200, []), *((case, 12_000, [pytest.mark.long]) for case in CASES)]
+    return [
+        pytest.param(case, replicates, move, marks=[*marks, pytest.mark.xdist_group(case)])
+        for case, replicates, marks in sizes
+        for move in moves_of(case)
+        if move in moves
+    ]
+
+
+@pytest.mark.parametrize(("case", "replicates", "move"), parameters(MOVES))
+def test_move_keeps_the_distribution_unless_its_ratio_is_wrong(x64, case, replicates, move):
+    z_scores = experiment(case, replicates)
+    assert worst(scores := z_scores(move)) < Z_LIMIT, scores
+    assert worst(z_scores(move, bias=3.0)) > Z_LIMIT
+
+
+@pytest.mark.parametrize(("case", "replicates", "move"), parameters([*HAS_HASTINGS_TERM, "split or merge"]))
+def test_leaving_out_the_hastings_term_is_caught(x64, case, replicates, move):
+    assert worst(experiment(case, replicates)(move, scale=0.0)) > Z_LIMIT
+
+
+def test_nan_rejects_and_is_counted(x64):
+    accepted, tally = metropolis.decide(jnp.full(3, 0.5), jnp.array([np.nan, np.inf, 1.0]), jnp.zeros(3))
+    assert accepted.tolist() == [False, False, True]
+    assert [float(count) for count in tally] == [3, 1, 2]

@@ -1,0 +1,97 @@
+"""Seeded property tests of the readers and the tree writers."""
+
+import dendropy
+import numpy as np
+import parsers
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import allopp_ppl as allopp
+from allopp_ppl.data.sources import Sources
+from allopp_ppl.data.tables import read_samples, write_table
+from allopp_ppl.results.summary_trees import SummaryTree
+from allopp_ppl.results.tree_files import as_dendropy, write_nexus
+from allopp_ppl.simulation.prior_draws import yule
+from allopp_ppl.trees.newick import tip_names, topology, tree_label, with_lengths
+
+NAME = (
+    st.text("abZ09_-.,:;'\"()[]{}<>=+&#$\\/ Šé", min_size=1, max_size=8)
+    .map(lambda name: " ".join(name.split()))
+    .filter(lambda name: any(map(str.isalnum, name)))
+)
+NAMES = st.lists(NAME, min_size=2, max_size=6, unique_by=lambda name: name.replace(" ", "_").casefold())
+EDITS = st.lists(
+    st.tuples(
+        st.floats(0, 1),
+        st.integers(0, 12),
+        st.binary(max_size=3) | st.sampled_from([b"'", b"[", b";", b"\n", b"0", b"9" * 30]),
+    ),
+    max_size=4,
+)
+
+
+@pytest.mark.parametrize("parser", parsers.PARSERS)
+@given(which=st.integers(0, 9), edits=EDITS)
+def test_a_damaged_file_is_read_or_refused(parser, which, edits):
+    content = parsers.seeds(parser)[which % len(parsers.seeds(parser))]
+    assert parsers.parse(parser, content)
+    for place, removed, inserted in edits:
+        start = int(place * len(content))
+        content = content[:start] + inserted + content[start + removed :]
+    parsers.parse(parser, content)
+
+
+@given(names=NAMES, data=st.data(), schema=st.sampled_from(["fasta", "nexus", "nexml"]))
+def test_what_dendropy_writes_is_read_back(names, data, schema):
+    sites = data.draw(st.integers(1, 90))
+    rows = {name: data.draw(st.text("ACGTRYKN-?", min_size=sites, max_size=sites)) for name in names}
+    if schema == "nexml":  # DendroPy's writer escapes other signs as JSON does, and doubles '?'
+        rows = {f"t{k}": bases.replace("?", "N") for k, bases in enumerate(rows.values())}
+    sources = Sources()
+    sources.add_text(dendropy.DnaCharacterMatrix.from_dict(rows).as_string(schema), "file", "locus")
+    assert {row.name.replace(" ", "_"): row.bases for row in sources.alignments[0].rows} == {
+        k.replace(" ", "_"): v for k, v in rows.items()
+    }
+
+
+@given(names=NAMES)
+def test_tables_keep_names_as_text(tmp_path_factory, names):
+    path = tmp_path_factory.getbasetemp() / "table.tsv"
+    write_table(path, [parsers.TABLE[0], *((name, name, name, 2) for name in names)])
+    assert [tuple(sample) for sample in read_samples(path, []).by_key.values()] == [(name,) * 3 for name in names]
+    assert not any(
+        cell.strip('"')[:1] in "=+-@" for cell in path.read_text().split("\n")[1].split("\t") if cell.strip('"')
+    )
+
+
+@given(names=NAMES, seed=st.integers(0, 1000))
+def test_trees_read_back_with_their_names_and_heights(tmp_path_factory, names, seed):
+    history = yule(np.random.default_rng(seed), {name: 2 + 2 * (k % 2) for k, name in enumerate(names)}, 30.0)
+    path, nodes = tmp_path_factory.getbasetemp() / "tree.nex", len(history.parent)
+    write_nexus(
+        as_dendropy(SummaryTree(history.tips, history.parent, history.height, np.zeros((nodes, 2)), np.ones(nodes))),
+        path,
+    )
+    newick = with_lengths(history.parent, history.height, [tree_label(name) for name in history.tips])
+    for tree in (dendropy.Tree.get(data=newick, schema="newick"), dendropy.Tree.get(path=path, schema="nexus")):
+        assert sorted(leaf.taxon.label for leaf in tree.leaf_nodes()) == sorted(history.tips)
+        assert sorted(tree.calc_node_ages()) == pytest.approx(sorted(history.height), abs=1e-8)
+
+
+def test_topology_sorts_children_as_strings():
+    assert topology(np.array([5, 4, 5, 4, 6, 6, 6]), ["b", "a", "z", "z"]) == "((a,z),(b,z))"
+    assert topology(np.array([4, 6, 4, 5, 5, 6, 6]), ["b", "a", "z", "z"]) == "(((b,z),z),a)"
+
+
+def test_tip_names_stay_unique():
+    assert tip_names(["z_A", "z"], [1, 2]) == ["z_A", "z__A", "z__B"]
+
+
+def test_iupac_codes_are_sets_of_bases():
+    locus = allopp.load({"one": {"a_1": "AARN-", "b_1": "AAGTT"}}, parsers.TABLE[1:]).loci[0]
+    assert dict(zip(map(tuple, locus.patterns.T.tolist()), locus.weights, strict=True)) == {
+        (1, 1): 2,
+        (5, 4): 1,
+        (15, 8): 2,
+    }
