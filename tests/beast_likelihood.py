@@ -35,6 +35,7 @@ def beast_log_likelihood(locus, tree, values, folder):
             "treeModel",
             tag("newick", texts[-1] + ";", usingDates="false"),
             tag("rootHeight", tag("parameter", id="root")),
+            tag("nodeHeights", tag("parameter", id="inner"), internalNodes="true"),
             id="tree",
         ),
         tag(

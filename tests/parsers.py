@@ -113,7 +113,8 @@ PARSERS = {
         _priors,
         [
             PRIORS,
-            'frequencies = { distribution = "Dirichlet", concentration = [1, 2, 2, 1] }\n[root_height]\ndistribution = "Uniform"\nlow = 0\nhigh = 1\n',
+            'frequencies = { distribution = "Dirichlet", concentration = [1, 2, 2, 1] }\n'
+            '[root_height]\ndistribution = "Uniform"\nlow = 0\nhigh = 1\n',
         ],
     ),
     "network": (

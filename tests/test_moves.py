@@ -105,7 +105,7 @@ def experiment(case, replicates):
 
         def one(draw):
             chain = begin(model, *draw)
-            tuning = chain.tuning._replace(ridges=jnp.asarray(ridges), log_step_size=jnp.log(0.5))
+            tuning = chain.tuning._replace(ridges=jnp.asarray(ridges), log_step_size=jnp.log(1.2))
             after = sweep(chain._replace(tuning=tuning), model, draw[0], schedule, 0)
             fresh = metropolis.evaluate(model, draw[0], *after.state[:3])
             stale = sum(jnp.abs(a - b).sum() for a, b in zip(fresh[3:], after.state[3:], strict=True))

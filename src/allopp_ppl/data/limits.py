@@ -4,7 +4,7 @@ from allopp_ppl.errors import InputError
 
 FILE_BYTES = 200_000_000  # after gunzip
 TABLE_BYTES = 20_000_000
-TOTAL_BASES = 500_000_000
+TOTAL_BYTES = 500_000_000  # of all alignments, after gunzip
 LOCI = 20_000
 SEQUENCES = 5_000  # in one alignment
 SITES = 20_000_000  # in one alignment

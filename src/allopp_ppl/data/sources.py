@@ -16,7 +16,7 @@ from allopp_ppl.data.nexml import read_nexml
 from allopp_ppl.data.nexus import read_nexus
 from allopp_ppl.data.partitions import Charset, read_partitions, split
 from allopp_ppl.data.samples import Samples
-from allopp_ppl.data.text import bare_name, read_text, tidy
+from allopp_ppl.data.text import bare_name, read_text, size_after_gunzip, tidy
 from allopp_ppl.data.xml import parse_xml
 from allopp_ppl.errors import InputError
 
@@ -52,7 +52,7 @@ class Sources:
     partitions: list[tuple[str, list[Charset]]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
-    bases: int = 0
+    size: int = 0  # in bytes
 
     @contextmanager
     def collecting(self) -> Iterator[None]:
@@ -62,7 +62,6 @@ class Sources:
             self.problems += error.problems
 
     def add(self, alignment: Alignment, charsets: list[Charset] | None = None) -> None:
-        self.bases += sum(len(row.bases) for row in alignment.rows)
         with self.collecting():
             alignment = checked(alignment)
             self.alignments += split(alignment, charsets, alignment.source, self.notes) if charsets else [alignment]
@@ -130,12 +129,14 @@ class Sources:
             raise InputError(
                 f"{path}: there is no alignment in it. Their names must end in {', '.join(ALIGNMENT_SUFFIXES)}."
             )
+        for file in wanted:  # before any is parsed, which takes far longer
+            self.size += size_after_gunzip(file)
+            limits.enforce(str(path), "bytes in all", self.size, limits.TOTAL_BYTES, "Analyse a subset of the loci.")
         for file in wanted:
             with self.collecting():
                 self.add_text(
                     read_text(file, self.notes), str(file), tidy(bare_name(file).stem), in_folder, find_partitions
                 )
-            limits.enforce(str(path), "bases in all", self.bases, limits.TOTAL_BASES, "Analyse a subset of the loci.")
 
     def add_object(self, locus: str, matrix: Any) -> None:
         """A DendroPy matrix, or a dictionary from names to strings."""

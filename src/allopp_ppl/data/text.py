@@ -7,6 +7,7 @@ import re
 import unicodedata
 import zlib
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from allopp_ppl.data import limits
@@ -36,6 +37,17 @@ def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path and its permissions.") from None
     limits.enforce(str(path), "bytes (after gunzip)", len(content), limit, "Split it, or keep only what you need.")
     return content
+
+
+def size_after_gunzip(path: Path) -> int:
+    """Counted no further than the limit on one file, and 0 if it cannot be read: `read_bytes` reports both."""
+    if not path.is_file():  # a pipe can be read only once
+        return 0
+    with suppress(OSError, EOFError, zlib.error), path.open("rb") as file:
+        if file.peek(2)[:2] != b"\x1f\x8b":
+            return min(path.stat().st_size, limits.FILE_BYTES)
+        return gzip.GzipFile(fileobj=file).seek(limits.FILE_BYTES)
+    return 0
 
 
 def decode(content: bytes, where: str, notes: list[str]) -> str:

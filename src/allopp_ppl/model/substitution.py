@@ -97,7 +97,7 @@ def _gtr(frequencies: Array, exchangeabilities: Array) -> Array:
 
 def process_of(spec: ModelSpec, sites: Sites) -> Process:
     def override(name: str, values: Array) -> Array:
-        return values.at[spec.loci_with(name)].set(sites[name]) if spec.uses(name) else values
+        return jnp.asarray(values).at[spec.loci_with(name)].set(sites[name]) if spec.uses(name) else values
 
     frequencies = at_all_loci(spec, sites, "frequencies", jnp.full(4, 0.25))
     kappa = at_all_loci(spec, sites, "kappa", 1.0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.statistics import columns
-from allopp_ppl.trees.newick import tree_label, with_lengths
+from allopp_ppl.trees.newick import nexus_header, tree_label, with_lengths
 
 
 def _states(posterior: Posterior) -> np.ndarray:
@@ -25,9 +25,7 @@ def write_log(posterior: Posterior, chain: int, path: Path) -> None:
 def write_trees(posterior: Posterior, chain: int, path: Path) -> None:
     labels, trees = [tree_label(name) for name in posterior.tips], posterior.groups["trees"]
     with path.open("w", encoding="utf-8") as file:
-        file.write(f"#NEXUS\n\nBegin taxa;\n\tDimensions ntax={len(labels)};\n\tTaxlabels\n")
-        file.writelines(f"\t\t{label}\n" for label in labels)
-        file.write("\t\t;\nEnd;\n\nBegin trees;\n")
+        file.write(nexus_header(labels))
         for state, parent, height in zip(
             _states(posterior), trees["parent"].values[chain], trees["height"].values[chain], strict=True
         ):

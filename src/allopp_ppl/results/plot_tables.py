@@ -88,11 +88,7 @@ def plot_chains(posterior: Posterior, kind: str, axes: np.ndarray) -> np.ndarray
     import arviz_plots
 
     names = present(posterior, TRACED)[: np.size(axes)]
-    draws = (
-        posterior.groups["posterior"]
-        .to_dataset()[names]
-        .isel(draw=slice(None, None, -(-posterior.shape[1] // MOST_POINTS)))
-    )
+    draws = posterior.groups["posterior"][names].isel(draw=slice(None, None, -(-posterior.shape[1] // MOST_POINTS)))
     targets = xr.Dataset({name: ((), np.array(ax, object)) for name, ax in zip(names, np.ravel(axes), strict=False)})
     viz = xr.DataTree.from_dict(
         {"/": xr.Dataset({"figure": np.array(np.ravel(axes)[0].figure, object)}), "plot": targets}

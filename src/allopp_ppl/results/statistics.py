@@ -78,7 +78,8 @@ def summary_of(posterior: Posterior) -> dict[str, Any]:
 
 
 def predictive_checks(posterior: Posterior) -> list[dict[str, Any]]:
-    """A locus stands out if a statistic is beyond all its replicates, and more than four standard deviations out."""
+    """A locus stands out if a statistic is in the outer 1% of its replicates, and four standard deviations from their
+    median. That spread is read off the central 80%, because a paralogue inflates θ and with it the replicates' tails."""
     rows = []
     for name, variable in posterior.groups["posterior_predictive"].data_vars.items():
         replicated, observed = (
@@ -86,7 +87,8 @@ def predictive_checks(posterior: Posterior) -> list[dict[str, Any]]:
             posterior.groups["observed_data"][name].values,
         )
         for locus, draws, value in zip(posterior.data.loci, replicated.T, observed, strict=True):
-            beyond = value > draws.max() or value < draws.min()
+            beyond = min((draws >= value).mean(), (draws <= value).mean()) <= 0.01
+            low, median, high = np.quantile(draws, [0.1, 0.5, 0.9])
             rows.append(
                 {
                     "locus": locus.name,
@@ -94,7 +96,7 @@ def predictive_checks(posterior: Posterior) -> list[dict[str, Any]]:
                     "observed": float(value),
                     "expected": float(draws.mean()),
                     "p": float((draws > value).mean() + (draws == value).mean() / 2),
-                    "stands_out": bool(beyond and abs(value - draws.mean()) > 4 * max(draws.std(), 0.005)),
+                    "stands_out": bool(beyond and abs(value - median) > 4 * max((high - low) / 2.56, 0.005)),
                 }
             )
     return rows

@@ -1,5 +1,6 @@
 """Summary trees as DendroPy objects, and the files that FigTree and readers of extended Newick open."""
 
+import re
 from pathlib import Path
 
 import dendropy
@@ -7,7 +8,7 @@ import numpy as np
 
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.summary_trees import SummaryTree, gene_tree
-from allopp_ppl.trees.newick import tree_label
+from allopp_ppl.trees.newick import nexus_header, tree_label
 
 
 def as_dendropy(tree: SummaryTree, namespace: dendropy.TaxonNamespace | None = None) -> dendropy.Tree:
@@ -52,7 +53,16 @@ def gene_trees(posterior: Posterior) -> dendropy.TreeList:
 
 
 def write_nexus(trees: dendropy.Tree | dendropy.TreeList, path: Path) -> None:
-    path.write_text(trees.as_string("nexus", preserve_spaces=True, suppress_annotations=False), encoding="utf-8")
+    """In its trees DendroPy leaves "=" unquoted and then cannot read it, so the labels are put in afterwards."""
+    labels = [tree_label(taxon.label) for taxon in trees.taxon_namespace]
+    places = {taxon: f"<{index}>" for index, taxon in enumerate(trees.taxon_namespace)}
+    with path.open("w", encoding="utf-8") as file:
+        file.write(nexus_header(labels))
+        for tree in [trees] if isinstance(trees, dendropy.Tree) else trees:
+            text = tree.as_string("newick", suppress_annotations=False, taxon_token_map=places)
+            text = re.sub(r"<(\d+)>", lambda place: labels[int(place[1])], text)
+            file.write(f"tree {tree_label(tree.label or 'summary')} = {text.strip()}\n")
+        file.write("End;\n")
 
 
 def extended_newick(posterior: Posterior, tree: SummaryTree) -> str:

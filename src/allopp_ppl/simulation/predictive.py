@@ -21,8 +21,8 @@ CONFLICT_SITES = 200
 
 
 def locus_statistics(codes: UInt8[np.ndarray, "sequence site"]) -> tuple[float, float, float]:
-    """The share of variable sites; the largest distance from a sequence to its nearest, over the mean distance; and the
-    share of pairs of informative sites that fail the four-gamete test. Only single bases count."""
+    """The share of variable sites; the largest distance from a sequence to its nearest, over the mean distance among
+    the others; and the share of pairs of informative sites that fail the four-gamete test. Only single bases count."""
     bases = np.stack([codes == 1 << base for base in range(4)])
     counts, known = bases.sum(1), bases.sum(0, dtype=np.float32)
     variable = (counts > 0).sum(0) > 1
@@ -34,7 +34,9 @@ def locus_statistics(codes: UInt8[np.ndarray, "sequence site"]) -> tuple[float, 
         (compared >= 0.1 * compared.max()) & ~np.eye(len(codes), dtype=bool),
     )
     nearest = np.where(pairs, distance, np.inf).min(1)
-    isolation = nearest[np.isfinite(nearest)].max() / distance[pairs].mean() if pairs.any() else 1.0
+    loner = np.where(np.isfinite(nearest), nearest, 0).argmax()
+    others = pairs & np.outer(*[np.arange(len(codes)) != loner] * 2)
+    isolation = nearest[loner] / distance[others].mean() if others.any() else 1.0
 
     informative = np.flatnonzero((counts > 1).sum(0) > 1)
     informative = informative[:: 1 + len(informative) // CONFLICT_SITES]

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from itertools import groupby
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -61,6 +62,16 @@ class Design:
     alleles: bool = False
 
 
+def _even_out_alleles(rng: np.random.Generator, history: TrueHistory, tip_of: dict[Sample, int]) -> None:
+    """Alleles lost at random would leave the others in different subgenomes too often: the model has all maps alike."""
+    for _, group in groupby(list(tip_of), lambda sample: sample[1:]):
+        own = list(group)
+        species = history.species.index(own[0].species)
+        while np.bincount(chosen := rng.integers(history.subgenomes[species], size=len(own))).max() > 2:
+            pass
+        tip_of.update(zip(own, (history.taxa.first_tip[species] + chosen).tolist(), strict=True))
+
+
 def draw_samples(rng: np.random.Generator, history: TrueHistory, design: Design) -> dict[Sample, int]:
     """The sequences of one locus and their tips. Their names say nothing about subgenomes."""
     tip_of = {}
@@ -72,7 +83,10 @@ def draw_samples(rng: np.random.Generator, history: TrueHistory, design: Design)
                 tip_of[Sample(f"{individual}_{copy}" if count > 1 else individual, individual, species)] = tip
     samples, chance = sorted(tip_of, key=lambda sample: sample[::-1]), rng.random(len(tip_of))
     kept = chance >= min(design.missing, np.sort(chance)[-2])  # a locus keeps at least two
-    return {sample: tip_of[sample] for sample, keep in zip(samples, kept, strict=True) if keep}
+    tip_of = {sample: tip_of[sample] for sample, keep in zip(samples, kept, strict=True) if keep}
+    if design.alleles and design.missing:
+        _even_out_alleles(rng, history, tip_of)
+    return tip_of
 
 
 def as_letters(bases: np.ndarray) -> tuple[str, ...]:

@@ -17,6 +17,14 @@ def tree_label(name: str) -> str:
     return quoted(name, "[A-Za-z][A-Za-z0-9]*")
 
 
+def nexus_header(labels: Sequence[str]) -> str:
+    """All of a NEXUS file that comes before its first tree."""
+    listed = "".join(f"\t\t{label}\n" for label in labels)
+    return (
+        f"#NEXUS\n\nBegin taxa;\n\tDimensions ntax={len(labels)};\n\tTaxlabels\n{listed}\t\t;\nEnd;\n\nBegin trees;\n"
+    )
+
+
 def tip_names(species: Sequence[str], subgenomes: Sequence[int]) -> list[str]:
     """SPECIES, or SPECIES_A, SPECIES_B, ... A further underscore keeps them apart from any diploid's name."""
     diploids, names = (

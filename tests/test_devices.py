@@ -1,0 +1,73 @@
+"""The sampler under NumPyro's MCMC, lowered for a GPU, and spread over devices and processes."""
+
+import os
+import socket
+import subprocess
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from helpers import ALLOPP, DATA, DEMO
+from numpyro.infer import MCMC
+
+import allopp_ppl as allopp
+from allopp_ppl.model.choice import choose_model
+from allopp_ppl.model.loci import pack, packing_for
+from allopp_ppl.sampler.convergence import ess_and_r_hat
+from allopp_ppl.sampler.engine import batched_advance, stacked
+from allopp_ppl.sampler.schedule import default_schedule
+from allopp_ppl.sampler.starts import begin, draw_start
+from allopp_ppl.settings import Settings
+
+EVERY_MODEL = {"locus001": "gtr+g4+i+relaxed", "locus002": "tn93", "locus003": "jc"}
+
+
+def assert_same_posterior(draws, demo):
+    for name in ("root_height", "eta", "lambda"):
+        pair = [np.log(np.asarray(each[name])) for each in (draws, demo.idata["posterior"])]
+        errors = [series.std() / ess_and_r_hat(series)[0] ** 0.5 for series in pair]
+        assert abs(pair[0].mean() - pair[1].mean()) < 4 * np.hypot(*errors), name
+
+
+def test_numpyro_drives_the_kernel(x64, demo):
+    mcmc = MCMC(allopp.AlloppKernel(allopp.demo_data()), num_warmup=240, num_samples=1000, progress_bar=False)
+    mcmc.run(jax.random.key(1))
+    assert_same_posterior(mcmc.get_samples(group_by_chain=True), demo)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"model": "mul"}, {"hybridizations": "infer", "locus_models": EVERY_MODEL}], ids=str
+)
+def test_the_whole_sweep_lowers_for_cuda(x64, settings):
+    data = allopp.load(DATA / "B3_3x1")
+    model, packing = choose_model(data, Settings(**settings), allopp.Priors()), packing_for(data)
+    model, loci = replace(model, spec=replace(model.spec, batched=True)), pack(data, packing)
+    shapes = jax.eval_shape(
+        lambda start: begin(model, loci, start), draw_start(np.random.default_rng(1), model, data, loci)
+    )
+    chains = stacked([jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)] * 2)
+    arguments = chains, loci, default_schedule(model.spec, packing.sequences), *[np.zeros((), int)] * 3
+    exported = jax.export.export(jax.jit(batched_advance(model)), platforms=["cuda"])(*arguments)
+    assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
+
+
+def start_sharded(out, devices, *flags):
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": str(devices), "GLOO_SOCKET_IFNAME": "lo"}
+    command = [*ALLOPP, "run", DEMO, "--out", out, "--shard", "--draws", "300", "--seed", "2", *flags]
+    return subprocess.Popen(command, env=environment)
+
+
+@pytest.mark.long
+def test_four_devices_give_the_same_posterior(tmp_path, demo):
+    assert start_sharded(tmp_path, 4).wait() == 0
+    assert_same_posterior(allopp.load_result(tmp_path).idata["posterior"], demo)
+
+
+@pytest.mark.long
+def test_two_processes_give_the_same_posterior(tmp_path, demo):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    processes = [start_sharded(tmp_path, 1, "--hosts", address, "2", index) for index in "01"]
+    assert [process.wait() for process in processes] == [0, 0]
+    assert_same_posterior(allopp.load_result(tmp_path).idata["posterior"], demo)

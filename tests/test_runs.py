@@ -1,0 +1,188 @@
+"""A run is never lost, and never takes the place of another."""
+
+import hashlib
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import pytest
+from helpers import ALLOPP, DATA, DEMO, allopp_command
+
+import allopp_ppl as allopp
+from allopp_ppl.cli import main
+from allopp_ppl.sampler import driver, folder
+
+pytestmark = pytest.mark.usefixtures("demo_folder")  # which has compiled the sampler
+QUICK = {"seed": 5, "predictive": False, "progress": False}
+EAGER = (  # the command, with calls and checkpoints so frequent that a kill often falls inside a write
+    "import sys; from allopp_ppl import cli; from allopp_ppl.sampler import driver;"
+    "driver.CALL_SECONDS, driver.CHECKPOINT_SECONDS = 0.03, 0; sys.exit(cli.main())"
+)
+
+
+def assert_same_draws(one, other):
+    for group in ("posterior", "trees", "sample_stats"):
+        assert one.idata[group].dataset.equals(other.idata[group].dataset), group
+
+
+def record_of(out):
+    with np.load(out / "checkpoint" / "state.npz", allow_pickle=False) as stored:
+        return {**json.loads(stored["record"].tobytes()), "sweeps": int(stored["0/sweeps"])}
+
+
+def wait_for(condition, process):
+    while not condition():
+        assert process.poll() is None, process.communicate()
+        time.sleep(0.005)
+
+
+def has_swept(out, sweeps):
+    return lambda: (out / "checkpoint" / "state.npz").exists() and record_of(out)["sweeps"] >= sweeps
+
+
+@pytest.mark.parametrize("kills", [3, pytest.param(20, marks=pytest.mark.long)])
+def test_a_killed_run_resumes_to_exactly_the_same_draws(tmp_path, kills):
+    draws, rng, phases = 100 * kills, np.random.default_rng(kills), []
+    arguments = ["run", DEMO, "--out", tmp_path, "--seed", 5, "--draws", draws, "--resume", "--no-predictive"]
+    for sweeps in np.sort([*rng.integers(1, 150, kills // 3), *rng.integers(250, draws, kills - kills // 3)]):
+        process = subprocess.Popen([sys.executable, "-c", EAGER, *map(str, arguments)], stderr=subprocess.PIPE)
+        last = record_of(tmp_path)["sweeps"] if phases else 0
+        wait_for(has_swept(tmp_path, max(sweeps, last + 1)), process)
+        time.sleep(rng.uniform(0, 0.1))
+        process.kill()
+        process.communicate()
+        phases.append(record_of(tmp_path)["position"]["warming_up"])
+    assert set(phases) == {True, False}
+    assert allopp_command(*arguments).returncode == 0
+    assert_same_draws(allopp.load_result(tmp_path), allopp.run(DEMO, draws=draws, **QUICK))
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_saves_the_results_so_far(tmp_path, number):
+    command = [*ALLOPP, "run", DEMO, "--out", tmp_path, "--draws", "100000"]
+    process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    wait_for(has_swept(tmp_path, 1), process)
+    assert main(["run", str(DEMO), "--out", str(tmp_path), "--resume"]) == 2, "two runs shared a folder"
+    process.send_signal(number)
+    printed, progress = process.communicate()
+    assert process.returncode == 128 + number and "--resume" in printed and "\r" not in progress
+    assert allopp.load_result(tmp_path).to_dict()["stopped"] == number.name
+
+
+def test_an_interrupt_in_python_returns_the_draws_so_far(tmp_path):
+    def interrupt():
+        while not has_swept(tmp_path, 1)():
+            time.sleep(0.05)
+        signal.raise_signal(signal.SIGINT)
+
+    threading.Thread(target=interrupt, daemon=True).start()
+    result = allopp.run(DEMO, out=tmp_path, draws=100_000, **QUICK)
+    assert 0 < result.idata["posterior"].sizes["draw"] < 100_000 and "interrupted" in repr(result)
+
+
+def test_a_full_disk_loses_nothing(tmp_path):
+    arguments = ["run", DEMO, "--out", tmp_path, "--seed", 5, "--draws", 700, "--resume", "--no-predictive"]
+    limited = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (1_000_000, 1_000_000));" + EAGER
+    done = subprocess.run([sys.executable, "-c", limited, *map(str, arguments)], capture_output=True, text=True)
+    assert done.returncode == 1 and "disk is full" in done.stderr and "Traceback" not in done.stderr
+    assert "starts afresh" in done.stderr and record_of(tmp_path)["format"] == 1
+    assert_same_draws(
+        allopp.run(DEMO, out=tmp_path, draws=700, resume=True, **QUICK), allopp.run(DEMO, draws=700, **QUICK)
+    )
+
+
+def test_a_finished_run_extends_to_a_higher_target(demo, demo_copy):
+    target = int(demo.to_dict()["convergence"]["ess"]) + 30
+    result = allopp.run(DEMO, out=demo_copy, resume=True, target_ess=target, progress=False)
+    assert result.converged and result.to_dict()["convergence"]["ess"] >= target
+    before = demo.idata["posterior"]["eta"]
+    assert result.idata["posterior"]["eta"][:, : before.sizes["draw"]].equals(before)
+
+
+def digests(out):
+    return {file: hashlib.sha256(file.read_bytes()).digest() for file in out.rglob("[!.]*") if file.is_file()}
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ([], "already holds the results"),
+        (["--resume", "--seed", "2"], "seed was 1 and is now 2"),
+        (["--resume", "--model", "mul"], "model was 'net' and is now 'mul'"),
+        (["--resume", "--priors", "starbeast"], "priors: eta"),
+        (["--overwrite", "--reference-locus", "locus0001"], "no locus 'locus0001'"),
+        (["--overwrite", "--draws", "900000000"], "GB of memory"),
+        (["--overwrite", "--device", "gpu"], "no GPU"),
+    ],
+)
+def test_a_refused_run_changes_nothing(demo_copy, capsys, flags, words):
+    if "gpu" in flags and shutil.which("nvidia-smi"):
+        pytest.skip("needs a machine without a GPU")
+    before = digests(demo_copy)
+    assert main(["run", str(DEMO), "--out", str(demo_copy), *flags]) == 2
+    assert words in capsys.readouterr().err and digests(demo_copy) == before
+
+
+def test_changed_data_are_named(demo_copy, tmp_path):
+    changed = shutil.copytree(DEMO, tmp_path / "data")
+    (changed / "locus002.fasta").write_text((DEMO / "locus003.fasta").read_text())
+    with pytest.raises(allopp.InputError, match="locus002 has other sequences"):
+        allopp.run(changed, out=demo_copy, resume=True)
+
+
+def test_a_damaged_checkpoint_is_refused(demo_copy):
+    state = demo_copy / folder.CHECKPOINT / "state.npz"
+    state.write_bytes(state.read_bytes()[:5000])
+    with pytest.raises(allopp.InputError, match="damaged"):
+        allopp.run(DEMO, out=demo_copy, resume=True)
+
+
+def test_overwriting_spares_the_users_own_files(demo_copy):
+    result = allopp.run(DEMO, out=demo_copy, overwrite=True, max_time=0, chains=1, **QUICK)
+    assert not result.converged and "time allowed was up" in repr(result)
+    assert (demo_copy / "printed.txt").exists() and not (demo_copy / "chain-2.log").exists()
+
+
+def test_a_long_run_thins_its_draws_evenly(monkeypatch):
+    monkeypatch.setattr(driver, "draw_capacity", lambda *_: 60)
+    sweep = allopp.run(DEMO, target_ess=60, **QUICK).idata["sample_stats"]["sweep"].values
+    assert sweep.shape[1] <= 60 and len(set(np.diff(sweep).ravel())) == 1 and sweep[0, 1] - sweep[0, 0] > 1
+
+
+def test_a_result_of_format_1_opens_whole(tmp_path):
+    stored = DATA / "format-1"
+    result, summary = allopp.load_result(stored), json.loads((stored / "summary.json").read_text())
+    assert result.data.to_dict() == allopp.load(stored / "data").to_dict()
+    assert [row["topology"] for row in summary["topologies"]] == result.topologies()["topology"].tolist()
+    for name, row in summary["statistics"].items():
+        assert result.summary().loc[name, "mean"] == pytest.approx(row["mean"])
+    result.write_summaries(tmp_path)
+    assert (tmp_path / "report.html").exists()
+
+
+def test_a_checkpoint_of_format_1_resumes(tmp_path):
+    out = shutil.copytree(DATA / "format-1", tmp_path / "out")
+    before = allopp.load_result(out).idata["posterior"]["eta"].values
+    after = allopp.run(out / "data", out=out, resume=True, draws=40, progress=False).idata["posterior"]["eta"].values
+    assert after.shape == (2, 40) and (after[:, : before.shape[1]] == before).all()
+
+
+def test_importing_and_running_change_no_global_state():
+    program = """
+import logging, os, signal, warnings, jax, matplotlib, numpy
+import arviz_plots, arviz_stats, dendropy, distributed, msprime, numpyro, xarray
+def state():
+    return [dict(os.environ), dict(jax.config.values), list(warnings.filters), repr(matplotlib.rcParams), numpy.geterr(),
+            repr(numpy.random.get_state()), logging.root.handlers[:], [signal.getsignal(n) for n in (2, 15)]]
+before = state()
+from allopp_ppl import *
+assert state() == before
+assert run(demo_data(), draws=10, warmup=0, progress=False).topologies().size and state()[1] == before[1] and state()[-1] == before[-1]
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

@@ -1,0 +1,104 @@
+"""The simulator against theory and msprime, and studies on Dask."""
+
+import json
+import os
+import signal
+import threading
+import time
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from scipy import integrate, linalg, stats
+
+import allopp_ppl as allopp
+from allopp_ppl.cli import main
+from allopp_ppl.simulation.genealogy import Genealogy, constant_coalescent, linear_coalescent
+from allopp_ppl.simulation.history import Stretch
+from allopp_ppl.simulation.networks import history_of
+from allopp_ppl.simulation.scoring import legs_only
+from allopp_ppl.simulation.sequences import Evolution, draw_sequences
+
+LEVEL = 1e-4  # of each test of a distribution
+
+
+def test_our_coalescent_is_msprimes_where_theta_is_constant(monkeypatch):
+    history, rng, tips = history_of("B3", 0.008), np.random.default_rng(1), [0, 0, 1, 2, 3, 4, 6, 7, 7]
+    flat = [[Stretch(part.bottom, part.top, 0.008, 0.008) for part in branch] for branch in history.stretches()]
+    monkeypatch.setattr(history, "stretches", lambda: flat)
+    ours, theirs = (
+        np.array([draw(rng, history, tips).height[len(tips) :] for _ in range(800)])
+        for draw in (linear_coalescent, constant_coalescent)
+    )
+    assert stats.ks_2samp(ours, theirs).pvalue.min() > LEVEL
+
+
+def test_a_pair_coalesces_as_theory_says_where_theta_is_linear():
+    history, rng = history_of("((a:0.02,b:0.02):0.02,c:0.04);", 0.02), np.random.default_rng(1)
+    history.theta_tip[0], history.theta_rootward[3] = 0.06, 0.01
+    heights = [linear_coalescent(rng, history, [0, 0]).height[-1] for _ in range(5000)]
+    grid = np.linspace(0, 1, 200_001)
+    theta = np.interp(grid, [0, 0.02, 0.02 + 1e-9, 0.04, 0.04 + 1e-9], [0.06, 0.02, 0.04, 0.01, 0.03])
+    chance = -np.expm1(-integrate.cumulative_trapezoid(1 / theta, grid, initial=0))
+    assert stats.kstest(heights, lambda height: np.interp(height, grid, chance)).pvalue > LEVEL
+
+
+def test_sequences_change_as_the_rate_matrix_says():
+    evolution = Evolution(rate=2.0, exchangeabilities=(1, 4, 0.5, 2, 6, 1), frequencies=(0.4, 0.1, 0.2, 0.3))
+    pair, shares = Genealogy(np.array([[0, 1]]), np.array([0, 0, 0.1])), np.array(evolution.frequencies)
+    rates = np.zeros((4, 4))
+    rates[np.triu_indices(4, 1)] = evolution.exchangeabilities
+    rates = (rates + rates.T) * shares
+    rates = (rates - np.diag(rates.sum(1))) / (shares @ rates.sum(1))
+    for invariant in (0.0, 0.4):
+        one, other = draw_sequences(
+            np.random.default_rng(1), pair, replace(evolution, invariant_share=invariant), 40_000
+        )
+        change = invariant * np.eye(4) + (1 - invariant) * linalg.expm(rates * 0.4 / (1 - invariant))
+        assert stats.chisquare(np.bincount(4 * one + other), (40_000 * shares[:, None] * change).ravel()).pvalue > LEVEL
+
+
+@pytest.mark.parametrize("network", ["C3", "prior", "((a:0.01,z:0.01):0.01,(b:0.01,z:0.01):0.01);"])
+def test_a_simulated_folder_is_read_as_it_is(tmp_path, network):
+    flags = ["--loci", "4", "--individuals", "2", "--missing", "0.2", "--seed", "1"]
+    assert main(["simulate", network, "--out", str(tmp_path), *flags]) == 0
+    again = allopp.simulate(network, loci=4, individuals=2, missing=0.2, seed=1)
+    assert allopp.load(tmp_path).to_dict() == again.data.to_dict()
+    assert json.loads((tmp_path / "truth.json").read_text())["mul_tree"] == again.truth["mul_tree"]
+    assert main(["simulate", network, "--out", str(tmp_path)]) == 2
+
+
+def test_names_do_not_give_the_subgenome_away():
+    truth = allopp.simulate("A1", loci=200, sites=1, seed=1).truth["subgenome_of"]
+    assert stats.binomtest(sum(locus["z1_p"] == "z_A" for locus in truth.values()), 200).pvalue > LEVEL
+
+
+def test_a_relaxed_match_looks_at_the_legs_only():
+    ploidy = {"a": 2, "b": 2, "x": 4, "y": 4, "z": 4}
+    truth = legs_only("((((x,y),z),a),(((x,y),z),b))", ploidy)
+    assert legs_only("((((x,z),y),a),(((x,y),z),b))", ploidy) == truth
+    assert legs_only("(((((x,y),z),a),((x,y),z)),b)", ploidy) != truth
+
+
+def test_a_study_survives_a_killed_worker_and_a_restart_skips_what_is_done(tmp_path):
+    grid = {"scenarios": ["A1"], "loci": [1], "individuals": [1], "thetas": [0.008], "models": ["net"], "replicates": 6}
+    grid |= {"target_ess": 20, "max_time": 600, "priors": "default", "progress": False}
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+        victim, done_at_kill = next(iter(client.run(os.getpid).values())), []
+
+        def kill_in_mid_study():
+            while not (done := list(tmp_path.glob("broken/analyses/[!.]*"))):
+                time.sleep(0.01)
+            os.kill(victim, signal.SIGKILL)
+            done_at_kill.extend(done)
+
+        threading.Thread(target=kill_in_mid_study, daemon=True).start()
+        for name in ("broken", "whole"):
+            counts = allopp.study(tmp_path / name, scheduler=cluster.scheduler_address, **grid)
+    assert 0 < len(done_at_kill) < 6 and counts["analyses"].tolist() == [6]
+    broken, whole = (pd.read_csv(tmp_path / name / "analyses.tsv", sep="\t") for name in ("broken", "whole"))
+    pd.testing.assert_frame_equal(broken.drop(columns="cpu_seconds"), whole.drop(columns="cpu_seconds"))
+    assert allopp.study(tmp_path / "whole", scheduler="not needed", **grid).equals(counts)
