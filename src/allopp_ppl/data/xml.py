@@ -23,6 +23,8 @@ def parse_xml(text: str, source: str) -> Element:
                 element.tag = element.tag.rpartition("}")[2]
                 limits.check_nesting(source, depth)
                 limits.enforce(source, "XML elements", count, ELEMENTS, "Save the alignments as FASTA.")
+    except InputError:
+        raise
     except DefusedXmlException:
         raise InputError(f"{source}: it declares XML entities, which are never resolved. Remove the DOCTYPE.") from None
     except (ParseError, ValueError, LookupError) as error:

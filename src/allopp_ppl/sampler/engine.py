@@ -45,12 +45,10 @@ def stacked(chains: list[Chain]) -> Chain:
 
 
 def _unstacked(batch: Chain, k: int) -> Chain:
-    return Chain(
-        *(
-            part if axis is None else jax.tree.map(lambda x: np.asarray(x[k]), part)
-            for part, axis in zip(batch, CHAIN_AXES, strict=True)
-        )
-    )  # type: ignore[arg-type]
+    return Chain._make(
+        part if axis is None else jax.tree.map(lambda x: np.asarray(x[k]), part)
+        for part, axis in zip(batch, CHAIN_AXES, strict=True)
+    )
 
 
 class Engine:
