@@ -46,8 +46,8 @@ def test_a_damaged_file_is_read_or_refused(parser, which, edits):
 def test_what_dendropy_writes_is_read_back(names, data, schema):
     sites = data.draw(st.integers(1, 90))
     rows = {name: data.draw(st.text("ACGTRYKN-?", min_size=sites, max_size=sites)) for name in names}
-    if schema == "nexml":  # DendroPy's writer escapes other signs as JSON does, and doubles '?'
-        rows = {f"t{k}": bases.replace("?", "N") for k, bases in enumerate(rows.values())}
+    if schema == "nexml":  # DendroPy's writer escapes other signs as JSON does
+        rows = {f"t{k}": bases for k, bases in enumerate(rows.values())}
     sources = Sources()
     sources.add_text(dendropy.DnaCharacterMatrix.from_dict(rows).as_string(schema), "file", "locus")
     assert {row.name.replace(" ", "_"): row.bases for row in sources.alignments[0].rows} == {

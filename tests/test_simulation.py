@@ -83,7 +83,7 @@ def test_a_relaxed_match_looks_at_the_legs_only():
 
 
 def test_a_study_survives_a_killed_worker_and_a_restart_skips_what_is_done(tmp_path):
-    grid = {"scenarios": ["A1"], "loci": [1], "individuals": [1], "thetas": [0.008], "models": ["net"], "replicates": 6}
+    grid = {"scenarios": ["A1"], "loci": [3], "individuals": [1], "thetas": [0.002], "models": ["net"], "replicates": 6}
     grid |= {"target_ess": 20, "max_time": 600, "priors": "default", "progress": False}
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:

@@ -2,18 +2,23 @@
 
 from xml.etree.ElementTree import Element
 
+from allopp_ppl.data import limits
 from allopp_ppl.data.alignment import Alignment, Row
 from allopp_ppl.errors import InputError
 
 TYPE = "{http://www.w3.org/2001/XMLSchema-instance}type"
 
 
-def _bases(matrix: Element, row: Element) -> str:
-    if (sequence := row.find("seq")) is not None:
-        return sequence.text or ""
+def _sequences(matrix: Element) -> list[str]:
     symbol = {state.get("id"): state.get("symbol", "?") for states in matrix.iter("states") for state in states}
-    cells = {cell.get("char"): symbol.get(cell.get("state"), "*") for cell in row.iter("cell")}
-    return "".join(cells.get(column.get("id"), "?") for column in matrix.iter("char"))
+    rows, columns = list(matrix.iter("row")), [column.get("id") for column in matrix.iter("char")]
+    cells = [{cell.get("char"): symbol.get(cell.get("state"), "*") for cell in row.iter("cell")} for row in rows]
+    # DendroPy can write every row with columns of its own. Taken at its word, no two sequences would overlap.
+    staggered = len(set().union(*cells)) == sum(map(len, cells)) and len(set(map(len, cells))) == 1
+    return [
+        row.findtext("seq") or "".join(own.values() if staggered else (own.get(column, "?") for column in columns))
+        for row, own in zip(rows, cells, strict=True)
+    ]
 
 
 def read_nexml(root: Element, source: str, stem: str, notes: list[str]) -> list[Alignment]:
@@ -24,7 +29,9 @@ def read_nexml(root: Element, source: str, stem: str, notes: list[str]) -> list[
         if not matrix.get(TYPE, "Dna").rpartition(":")[2].startswith(("Dna", "Rna")):
             notes.append(f"{source}: the matrix {name!r} is not DNA and was left out.")
             continue
-        rows = tuple(Row(label.get(row.get("otu"), ""), _bases(matrix, row)) for row in matrix.iter("row"))
+        names = [label.get(row.get("otu"), "") for row in matrix.iter("row")]
+        limits.check_sequences(source, len(names))
+        rows = tuple(map(Row, names, _sequences(matrix)))
         alignments.append(Alignment(name if len(matrices) > 1 else stem, f"{source} (matrix {name})", rows))
     if not alignments:
         raise InputError(f"{source}: there is no DNA matrix in it (protein is not read). Give DNA alignments.")

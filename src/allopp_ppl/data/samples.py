@@ -40,7 +40,7 @@ class Samples:
 
 def _ploidy(text: str) -> int | None:
     text = text.casefold().replace(" ", "").replace("×", "x")
-    if number := re.fullmatch(r"(?:2n=)?([0-9]{1,3})(?:[.,]0+)?[xn]?", text):
+    if number := re.fullmatch(r"(?:2n=)?(\d{1,3})(?:[.,]0+)?(?:e\+?0+)?[xn]?", text):
         return int(number[1])
     return PLOIDY_WORDS.get(text.removeprefix("allo").removesuffix("ploid")) if text.endswith("ploid") else None
 
