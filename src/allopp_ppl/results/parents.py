@@ -44,8 +44,11 @@ def parents_of(posterior: Posterior, species: str) -> dict[str, Any]:
     for index in np.argsort(-counts, kind="stable")[:ALTERNATIVES]:
         holds = choice.ravel() == index
         if not alternatives or holds.mean() >= RAREST:
-            lineages = [[posterior.species[d] for d in np.flatnonzero(sets[each])] for each in choices[index]]
-            words = " × ".join(map(_lineage, lineages, unsampled[holds].mean(0) > 0.5))
+            # Sampled parents come first, or "a relative of a × b" would read as a relative of the hybrid.
+            is_unsampled = unsampled[holds].mean(0) > 0.5
+            told = choices[index][np.argsort(is_unsampled, kind="stable")]
+            lineages = [[posterior.species[d] for d in np.flatnonzero(sets[each])] for each in told]
+            words = " × ".join(map(_lineage, lineages, np.sort(is_unsampled)))
             alternatives.append({"words": words, "lineages": lineages, **posterior.chance(holds)})
     best = alternatives[0]
     return {

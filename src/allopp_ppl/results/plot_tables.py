@@ -95,11 +95,16 @@ def plot_chains(posterior: Posterior, kind: str, axes: np.ndarray) -> np.ndarray
     )
     colours = [SUBGENOME_COLOURS[chain % len(SUBGENOME_COLOURS)] for chain in range(posterior.shape[0])]
     collection = arviz_plots.PlotCollection(draws, viz, aes={"color": ["chain"]}, color=colours, backend="matplotlib")
+    # The ranks get a scale in place of ArviZ's band, which for two chains is so wide that it flattens the lines.
+    visuals = {"credible_interval": False, "remove_axis": False} if kind == "rank" else {}
     getattr(arviz_plots, f"plot_{kind}")(
-        xr.DataTree.from_dict({"posterior": draws}), plot_collection=collection, backend="matplotlib"
+        xr.DataTree.from_dict({"posterior": draws}), plot_collection=collection, backend="matplotlib", visuals=visuals
     )
     for ax in np.ravel(axes)[: len(names)]:
         ax.title.set_fontsize(9)
         ax.tick_params(labelsize=7)
         ax.set(xlabel="", ylabel="")
+        if kind == "rank":
+            reach = max(0.1, *np.abs(ax.get_ylim()))
+            ax.set_ylim(-reach, reach)
     return axes

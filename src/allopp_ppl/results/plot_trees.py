@@ -27,6 +27,7 @@ BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK = (
 SUBGENOME_COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, "#999999", "#8C7A00")
 CLOUD_TREES = 300
 CROWDED = 0.12  # of the root's height
+TICK_GAP = 0.11  # of the axis's length
 HALO = [withStroke(linewidth=2.5, foreground="white")]
 
 
@@ -58,8 +59,11 @@ def _frame(ax: Axes, posterior: Posterior, labels: dict[float, tuple[str, str]],
     crowded = len(heights) > 4 and np.median(heights) < CROWDED  # recent splits would hide behind their own labels
     if crowded:
         ax.set_xscale("function", functions=(lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: x * np.abs(x)))
-        steps = np.outer(10.0 ** np.arange(-9, 4), [1, 2, 5]).ravel()
-        ax.set_xticks([0, *steps[(steps > oldest / 100) & (steps <= oldest)]])
+        ticks = [0.0]
+        for step in np.outer(10.0 ** np.arange(-9, 4), [1, 2, 5]).ravel():
+            if step <= oldest and step**0.5 - ticks[-1] ** 0.5 > TICK_GAP * oldest**0.5:
+                ticks.append(step)
+        ax.set_xticks(ticks)
         ax.xaxis.set_major_formatter("{x:g}")
     ax.set(xlim=(oldest * 1.04, -(1e-5 if crowded else 0.005) * oldest), ylim=(max(labels) + 0.7, -0.8))
     scale = ", square-root scale" * int(crowded)

@@ -17,7 +17,7 @@ STOPS = {
 PREDICTIVE_MEANING = {
     "variable_sites": "its share of variable sites is not what the model makes",
     "isolation": "one sequence is further from all others than the model allows (a paralogue?)",
-    "conflict": "its sites conflict more than one gene tree explains (a recombinant?)",
+    "conflict": "its sites conflict more than one gene tree explains (a recombinant, or a need for --gamma-categories?)",
 }
 
 
@@ -57,11 +57,13 @@ def estimate(summary: dict[str, Any], name: str) -> str:
 
 
 def parentage(summary: dict[str, Any]) -> list[str]:
-    lines = []
+    """Species of which the same is said share a line."""
+    species_of: dict[str, list[str]] = {}
     for row in summary["parents"]:
         others = "; ".join(f"or {other['words']}, p = {other['probability']:.2f}" for other in row["alternatives"][1:3])
-        lines.append(row["statement"] + (f" ({others})" if others else ""))
-    return lines
+        said = row["statement"].removeprefix(row["species"]) + (f" ({others})" if others else "")
+        species_of.setdefault(said, []).append(row["species"])
+    return [", ".join(names) + said for said, names in species_of.items()]
 
 
 def cautions(summary: dict[str, Any]) -> list[str]:
