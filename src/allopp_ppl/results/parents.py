@@ -8,7 +8,7 @@ from jaxtyping import Int
 from allopp_ppl.results.posterior import Posterior
 
 # A leg leaves its diploid "well before" the hybridization if that is more than twice as long ago, and the gap is more
-# than this share of the root's height.
+# than this share of the age of that diploid lineage: the height at which it meets another sampled diploid.
 LONG_GAP = 0.2
 ALTERNATIVES, RAREST = 4, 0.02
 
@@ -33,7 +33,10 @@ def parents_of(posterior: Posterior, species: str) -> dict[str, Any]:
     unsampled = nearest[:, :, tips].sum(2) > 1  # another of its subgenomes is at least as close to that diploid
     if taxa.is_network:
         hybrid = posterior.hybrid_height[:, tips]
-        unsampled |= posterior.height[every, join] - hybrid > np.maximum(hybrid, LONG_GAP * posterior.height[:, -1:])
+        diploids = posterior.below[:, :, : taxa.diploids].sum(2)
+        split = (posterior.below[:, :, tips] & (diploids[:, :, None] > diploids[every, join][:, None, :])).argmax(1)
+        gap = posterior.height[every, join] - hybrid
+        unsampled |= gap > np.maximum(hybrid, LONG_GAP * posterior.height[every, split])
     sets, kind = np.unique(nearest[:, :, : taxa.diploids].reshape(-1, taxa.diploids), axis=0, return_inverse=True)
     kind = kind.reshape(join.shape)
     order = np.argsort(-2 * kind + unsampled, 1, kind="stable")
