@@ -60,6 +60,16 @@ def test_sequences_change_as_the_rate_matrix_says():
         assert stats.chisquare(np.bincount(4 * one + other), (40_000 * shares[:, None] * change).ravel()).pvalue > LEVEL
 
 
+def test_a_tiny_gamma_shape_leaves_all_change_to_one_category():
+    pair, evolution = (
+        Genealogy(np.array([[0, 1]]), np.array([0, 0, 5.0])),
+        Evolution(gamma_categories=4, gamma_shape=1e-5),
+    )
+    one, other = draw_sequences(np.random.default_rng(1), pair, evolution, 4000)
+    saturated = 1 - np.square(evolution.frequencies).sum()
+    assert stats.binomtest(int((one != other).sum()), 4000, saturated / 4).pvalue > LEVEL
+
+
 @pytest.mark.parametrize("network", ["C3", "prior", "((a:0.01,z:0.01):0.01,(b:0.01,z:0.01):0.01);"])
 def test_a_simulated_folder_is_read_as_it_is(tmp_path, network):
     flags = ["--loci", "4", "--individuals", "2", "--missing", "0.2", "--seed", "1"]

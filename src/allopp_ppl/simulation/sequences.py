@@ -56,9 +56,10 @@ def draw_sequences(
     change /= 1.01 * change.sum(1).max()
     model = msprime.MatrixMutationModel(list("ACGT"), frequencies, change + np.diag(1 - change.sum(1)))
     rate = evolution.rate / (frequencies @ change.sum(1)) / (1 - evolution.invariant_share)
-    medians = gammaincinv(
-        evolution.gamma_shape, (np.arange(evolution.gamma_categories) + 0.5) / evolution.gamma_categories
-    )
+    middles = (np.arange(evolution.gamma_categories) + 0.5) / evolution.gamma_categories
+    medians = gammaincinv(evolution.gamma_shape, middles)
+    if medians[-1] < 1e-200:  # a tiny shape underflows; there a quantile is proportional to p^(1/shape)
+        medians = (middles / middles[-1]) ** (1 / evolution.gamma_shape)
     rates = rate * rng.choice(medians / medians.mean(), sites) * (rng.random(sites) >= evolution.invariant_share)
     rate_map = msprime.RateMap(position=np.arange(sites + 1), rate=rates) if np.ptp(rates) else rates[0]
     deviates = rng.normal(size=len(genealogy.height)) if deviates is None else deviates
