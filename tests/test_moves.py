@@ -17,7 +17,7 @@ from joint_draws import joint_draw, moderate_priors, stack
 
 from allopp_ppl.model.spec import parse_locus_model
 from allopp_ppl.moves import state as metropolis
-from allopp_ppl.moves.shift import in_use, log_values, site_of_entry
+from allopp_ppl.moves.shift import in_use, relative_values, site_of_entry
 from allopp_ppl.sampler.compiled import compile_once
 from allopp_ppl.sampler.schedule import MOVES, schedule_of
 from allopp_ppl.sampler.starts import begin
@@ -34,6 +34,9 @@ CASES = {  # ploidies, settings, a model for each locus, what is sequenced
 }
 HAS_HASTINGS_TERM = [
     "hmc",
+    "exchange",
+    "hybridization",
+    "all heights",
     "height",
     "height, carry",
     "ridge, carry",
@@ -46,7 +49,11 @@ HAS_HASTINGS_TERM = [
 
 def moves_of(case):
     return [
-        name for name in MOVES if ("allele" not in name or case == "mul") and ("split" not in name or case == "network")
+        name
+        for name in MOVES
+        if ("allele" not in name or case == "mul")
+        and ("split" not in name or case == "network")
+        and ("hybridization" not in name or case != "mul")
     ]
 
 
@@ -54,7 +61,7 @@ def statistics(model, state):
     taxa, genes, topology = model.spec.taxa, state.genes, state.topology
     history, logs, used, site = (
         spread(taxa, topology, state.sites),
-        log_values(taxa, state),
+        relative_values(taxa, state),
         in_use(taxa, state),
         site_of_entry(taxa),
     )
@@ -65,7 +72,7 @@ def statistics(model, state):
             for name in set(site.tolist())
         },
         **{name: jnp.log(value.reshape(-1)[0]) for name, value in state.sites.items() if name not in site},
-        "root": logs[0],
+        "root": jnp.log(history.height[-1]),
         "hybridizations": topology.hybridizations,
         "balance": sizes.sum(),
         "nodes without a diploid": (~topology.has_diploid).sum(),
@@ -97,7 +104,8 @@ def experiment(case, replicates):
         metropolis.decide,
         len(site_of_entry(model.spec.taxa)),
     )
-    ridges = np.eye(entries) + 0.3 * rng.normal(size=(entries, entries)) + 0.2
+    ridges = 0.3 * rng.normal(size=(entries, entries)) + 0.2
+    ridges[:, 0] = 0  # a ridge leaves the root alone
 
     def changes(draws, schedule, scale, bias):
         def altered(uniform, change, hastings):

@@ -82,7 +82,7 @@ def test_an_interrupt_in_python_returns_the_draws_so_far(tmp_path):
 
     threading.Thread(target=interrupt, daemon=True).start()
     result = allopp.run(DEMO, out=tmp_path, draws=100_000, **QUICK)
-    assert 0 < result.idata["posterior"].sizes["draw"] < 100_000 and "interrupted" in repr(result)
+    assert 0 < result.idata["posterior"].sizes["draw"] < 100_000 and result.to_dict()["stopped"] == "SIGINT"
 
 
 def test_a_full_disk_loses_nothing(tmp_path):

@@ -14,7 +14,7 @@ from allopp_ppl.model.loci import Loci
 from allopp_ppl.model.pruning import Chunk, Walk, Workspace, prune, prune_with_gradient, workspace
 from allopp_ppl.model.spec import ModelSpec
 from allopp_ppl.model.substitution import Process, transition_probabilities
-from allopp_ppl.trees.arrays import first, once
+from allopp_ppl.trees.arrays import first, once, select
 from allopp_ppl.trees.gene_tree import GeneTree
 
 
@@ -53,7 +53,7 @@ def _over_chunks(
     """Prune every chunk. The value and the gradient by the matrices are summed by locus."""
     chunks = Chunk(loci.codes, loci.weights, invariant)
     run = prune_with_gradient if gradient else prune
-    shape = loci.codes.shape[1], matrices.shape[2], loci.codes.shape[2]
+    shape = loci.codes.shape[1], matrices.shape[2], loci.codes.shape[2], matrices.dtype
 
     def batch(locus: Array, chunk: Chunk) -> tuple[Array, ...]:
         walk = Walk(walks.below[locus], walks.above[locus], walks.above.shape[1])
@@ -73,20 +73,36 @@ def _over_chunks(
                 for total, result, row in zip(carry[1], results, (locus, locus, index), strict=False)
             )
 
-        shapes = [matrices.shape[:1], matrices.shape, chunks.weights.shape][: 3 if gradient else 1]
-        return jax.lax.fori_loop(0, count, step, (workspace(*shape), tuple(map(jnp.zeros, shapes))))[1]
+        totals = jnp.zeros(len(matrices)), jnp.zeros_like(matrices), jnp.zeros_like(chunks.weights)
+        return jax.lax.fori_loop(0, count, step, (workspace(*shape), totals[: 3 if gradient else 1]))[1]
 
     arguments = loci.chunks, matrices, walks, chunks, loci.locus
     return _as_one_kernel(loop, *arguments) if spec.one_kernel and jax.__version_info__ < (0, 11) else loop(*arguments)
 
 
+def _in_precision(
+    spec: ModelSpec, gradient: bool, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci
+) -> Any:
+    """Partials in float32 take half the time. A locus at which they would underflow is pruned again in float64."""
+    if not spec.single_precision:
+        return _over_chunks(spec, gradient, matrices, invariant, walks, loci)
+    single = _over_chunks(spec, gradient, matrices.astype(jnp.float32), invariant, walks, loci)
+    single, sound = tuple(part.astype(float) for part in single), ~jnp.isnan(single[0])
+
+    def mended() -> tuple[Array, ...]:
+        double = _over_chunks(spec, gradient, matrices, invariant, walks, loci)
+        return tuple(map(select, (sound, sound, sound[loci.locus]), single, double))
+
+    return jax.lax.cond(sound.all(), lambda: single, mended)
+
+
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _pruned(spec: ModelSpec, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci) -> Array:
-    return _over_chunks(spec, False, matrices, invariant, walks, loci)[0]
+    return _in_precision(spec, False, matrices, invariant, walks, loci)[0]
 
 
 def _forward(spec: ModelSpec, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci) -> tuple[Array, Any]:
-    value, by_matrices, by_invariant = _over_chunks(spec, True, matrices, invariant, walks, loci)
+    value, by_matrices, by_invariant = _in_precision(spec, True, matrices, invariant, walks, loci)
     return value, (by_matrices, None if invariant is None else by_invariant, loci.locus)
 
 

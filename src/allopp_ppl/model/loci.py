@@ -42,6 +42,11 @@ def packing_for(data: Dataset, devices: int = 1) -> Packing:
     return Packing(width, -(-_round_up(chunks[width]) // devices) * devices, sequences)
 
 
+def suits_single_precision(data: Dataset, packing: Packing) -> bool:
+    """With more sequences underflow is common, and with more sites the rounding of a locus passes 0.01 log units."""
+    return packing.sequences <= 32 and max(locus.sites for locus in data.loci) <= 20_000
+
+
 def pack(data: Dataset, packing: Packing) -> Loci:
     width, capacity, sequences = packing
     codes = np.full((capacity, sequences, width), ANY_BASE, np.uint8)

@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, Int, UInt8
 
 RESCALE_ABOVE = 48  # sequences; with fewer, no site's likelihood comes near the smallest float64
 LANES = 8
+SMALLEST_SINGLE = 1e-30  # a likelihood below this may have lost terms to underflow in float32
 
 
 class Walk(NamedTuple):
@@ -67,8 +68,8 @@ def _total(lanes: Float[Array, "... lane"]) -> Float[Array, "..."]:
     return _add(lanes[..., k] for k in range(LANES))
 
 
-def workspace(sequences: int, categories: int, width: int) -> Workspace:
-    inside, outside = jnp.zeros((2, 2 * sequences - 1, categories, 4, width))
+def workspace(sequences: int, categories: int, width: int, dtype: np.dtype) -> Workspace:
+    inside, outside = jnp.zeros((2, 2 * sequences - 1, categories, 4, width), dtype)
     return Workspace(inside, outside)
 
 
@@ -77,7 +78,7 @@ def _inside(walk: Walk, matrices: Array, chunk: Chunk, partials: Array) -> tuple
     n, width = chunk.codes.shape
     categories, rescale = matrices.shape[1], n > RESCALE_ABOVE
     allowed = chunk.codes[:, None, None, :] & np.array([1, 2, 4, 8], np.uint8)[None, None, :, None]
-    tips = jnp.broadcast_to(jnp.where(allowed > 0, 1.0, 0.0), (n, categories, 4, width))
+    tips = jnp.broadcast_to(jnp.where(allowed > 0, 1.0, 0.0).astype(partials.dtype), (n, categories, 4, width))
 
     def step(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         partials, scales, exponent = carry
@@ -104,9 +105,11 @@ def _sites(walk: Walk, matrices: Array, chunk: Chunk, partials: Array, log_scale
     """Each pattern's scaled likelihood as a variable site, its log likelihood, and the variable sites' share of that."""
     root = _apply(matrices[-1], _at(partials, walk.below[-1]))
     scaled = _add(root[k, 0] for k in range(len(root)))
-    log_variable = jnp.log(scaled) - log_scale
+    log_variable = jnp.log(scaled).astype(float) - log_scale
+    if scaled.dtype == jnp.float32:
+        log_variable = jnp.where(scaled > SMALLEST_SINGLE, log_variable, jnp.nan)
     if chunk.log_invariant is None:
-        return scaled, log_variable, jnp.ones_like(scaled)
+        return scaled, log_variable, jnp.ones_like(log_variable)
     log_site = jnp.logaddexp(log_variable, chunk.log_invariant)
     return scaled, log_site, jnp.exp(log_variable - log_site)
 
@@ -136,7 +139,8 @@ def prune_with_gradient(
         message = from_above * _apply(_at(matrices, sister), _at(partials, _at(walk.below, sister)))
         return _set(outside, branch, message * _at(scales, branch >> 1)[None, None, :] if len(scales) else message)
 
-    seed = jnp.where((jnp.arange(4) == 0)[None, :, None], (chunk.weights * share / scaled)[None, None, :], 0.0)
+    by_root = (chunk.weights * share).astype(scaled.dtype) / scaled
+    seed = jnp.where((jnp.arange(4) == 0)[None, :, None], by_root[None, None, :], 0.0)
     outside = lax.fori_loop(0, branches, descend, _set(space.outside, top, jnp.broadcast_to(seed, partials.shape[1:])))
 
     def multiply(index: Array, gradient: Array) -> Array:
@@ -144,7 +148,7 @@ def prune_with_gradient(
         inside = _at(partials, _at(walk.below, branch))
         return _set(gradient, branch, _lanes(_at(outside, branch)[:, :, None, :], inside[:, None, :, :]))
 
-    gradient = lax.fori_loop(0, branches + 1, multiply, jnp.zeros((*matrices.shape, LANES)))
+    gradient = lax.fori_loop(0, branches + 1, multiply, jnp.zeros((*matrices.shape, LANES), matrices.dtype))
     return Workspace(partials, outside), (
         _total(_lanes(chunk.weights, log_site)),
         _total(gradient),

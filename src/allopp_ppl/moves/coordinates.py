@@ -1,6 +1,6 @@
 """Unconstrained coordinates for every continuous site, given the discrete state.
 
-A species height is a fraction of its parent's. A gene node's height is a fraction of the way from its segment's floor to
+A species height is a fraction of its parent's, and a hybridization lies a fraction of the way between its bounds. A gene node's height is a fraction of the way from its segment's floor to
 the lower of its parent and the segment's ceiling, so species heights carry gene nodes along and there are no walls.
 Whatever has units is taken relative to the root's height, which leaves the overall scale a single coordinate.
 """
@@ -39,14 +39,14 @@ def _logit(part: Array, whole: Array) -> Array:
 
 def _species_to_coordinates(taxa: Taxa, topology: Topology, sites: Sites) -> Sites:
     history = spread(taxa, topology, sites)
-    parent_height, tied = history.height[topology.parent], is_tied(topology)
-    ceiling = jnp.where(tied, jnp.minimum(history.hybrid_height, parent_height), parent_height)
+    parent_height = history.height[topology.parent]
+    ceiling = jnp.minimum(parent_height, parent_height[topology.twin])
     inner = jnp.where(topology.heights.active, _logit(sites["node_height"], ceiling[topology.heights.owner]), 0.0)
     coordinates = {"node_height": jnp.concatenate([jnp.log(sites["node_height"][:1]), inner[1:]])}
     if taxa.is_network:
-        leg = topology.hybrids.owner
-        lower = jnp.minimum(parent_height[leg], parent_height[topology.twin[leg]])
-        coordinates["hybrid_height"] = jnp.where(topology.hybrids.active, _logit(sites["hybrid_height"], lower), 0.0)
+        low, high = history.height[topology.hybrids.owner], ceiling[topology.hybrids.owner]
+        place_between = _logit(sites["hybrid_height"] - low, high - low)
+        coordinates["hybrid_height"] = jnp.where(topology.hybrids.active, place_between, 0.0)
     return coordinates
 
 
@@ -59,10 +59,12 @@ def _species_heights(taxa: Taxa, topology: Topology, coordinates: Sites) -> tupl
     if taxa.is_network:
         hybrids, hybrid = topology.hybrids, coordinates["hybrid_height"]
         ends = log_height[topology.parent[jnp.stack([hybrids.owner, topology.twin[hybrids.owner]])]]
-        log_hybrid = jnp.where(hybrids.active, ends.min(0) + log_sigmoid(hybrid), 0.0)
-        log_height += jnp.where(tied, log_hybrid[hybrids.of_node], 0.0)
-        sites["hybrid_height"] = jnp.exp(log_hybrid)
-        log_jacobian += jnp.where(hybrids.active, log_hybrid + log_sigmoid(-hybrid), 0.0).sum()
+        log_high = ends.min(0)
+        log_height += jnp.where(tied, log_high[hybrids.of_node], 0.0)
+        low = jnp.where(hybrids.active & (hybrids.owner >= taxa.tips), jnp.exp(log_height[hybrids.owner]), 0.0)
+        log_rise = jnp.log(jnp.exp(log_high) - low) + log_sigmoid(hybrid)
+        sites["hybrid_height"] = jnp.where(hybrids.active, low + jnp.exp(log_rise), 1.0)
+        log_jacobian += jnp.where(hybrids.active, log_rise + log_sigmoid(-hybrid), 0.0).sum()
     log_height = jnp.where(slots.active, log_height[slots.owner], 0.0)
     return {**sites, "node_height": jnp.exp(log_height)}, log_jacobian + log_height.sum()
 

@@ -11,6 +11,7 @@ from allopp_ppl.model.loci import Loci
 from allopp_ppl.moves import state as metropolis
 from allopp_ppl.moves.chance import Key, uniforms
 from allopp_ppl.moves.coordinates import from_coordinates, to_coordinates
+from allopp_ppl.moves.crowding import crowding
 from allopp_ppl.moves.shift import shifted_sites
 from allopp_ppl.moves.state import State, Tally
 from allopp_ppl.trees.arrays import select
@@ -26,6 +27,7 @@ class Metric(NamedTuple):
     dense: Float[Array, "shared shared"]
     diagonal: Float[Array, " other"]
     gene: Float[Array, "locus class"]  # a gene node's class is its segment; the last is for unbounded gene roots
+    crowding: Float[Array, " entry"]  # that for which `dense` is right
 
 
 class Blocks(NamedTuple):
@@ -40,11 +42,12 @@ class Visit(NamedTuple):
     position: Blocks
     gradient: Blocks
     gene_class: Int[Array, "locus coalescence"]  # -1 for padding
+    crowding: Float[Array, " entry"]
     acceptance: Float[Array, ""]
 
 
 def _block_names(model: Model, coordinates: Sites) -> tuple[list[str], list[str]]:
-    dense = [name for name, _ in shifted_sites(model.spec.taxa)] + ["lambda"]
+    dense = [name for name, _ in shifted_sites(model.spec.taxa)]
     dense += ["rate"] * (0 < len(model.spec.loci) - 1 <= DENSE_RATES)
     return dense, sorted(coordinates.keys() - {*dense, "gene_height"})
 
@@ -74,6 +77,9 @@ def hmc(
     start = to_blocks(model, coordinates)
     gene_class = jnp.where(frame.unbounded, metric.gene.shape[1] - 1, frame.placement.segment)
     gene_scale = jnp.take_along_axis(metric.gene, gene_class, 1)
+    crowded = crowding(model.spec.taxa, state.topology, frame.placement.segment, state.genes.real)
+    narrowing = jnp.minimum(jnp.sqrt(metric.crowding / crowded), 1.5)
+    factor = metric.dense * jnp.pad(narrowing, (0, start.dense.size - len(crowded)), constant_values=1.0)[:, None]
 
     def whiten(dense: Array, blocks: Blocks) -> Blocks:
         return Blocks(
@@ -97,11 +103,11 @@ def hmc(
     def leapfrog(index: Array, carry: tuple) -> tuple:
         """Round 0 only evaluates the start, so that the gradient is compiled once."""
         position, moving, _, _, _, at_start = carry
-        velocity = whiten(metric.dense, moving)
+        velocity = whiten(factor, moving)
         position = jax.tree.map(lambda x, v: x + (index > 0) * step_size * v, position, velocity)
         (value, reached), gradient = jax.value_and_grad(log_density, has_aux=True)(position)
         kick = jnp.where((index == 0) | (index == steps), 0.5, 1.0) * step_size
-        moving = jax.tree.map(lambda p, g: p + kick * g, moving, whiten(metric.dense.T, gradient))
+        moving = jax.tree.map(lambda p, g: p + kick * g, moving, whiten(factor.T, gradient))
         return position, moving, value, reached, gradient, select(index == 0, (value, gradient), at_start)
 
     zero = jnp.zeros(())
@@ -118,4 +124,4 @@ def hmc(
     reached = reached._replace(genes=jax.vmap(sort_by_height)(genes))
     state, position, gradient = select(accepted, (reached, end, gradient), (state, start, start_gradient))
     acceptance = jnp.nan_to_num(jnp.exp(jnp.minimum(change + kinetic, 0.0)))
-    return state, tally, Visit(position, gradient, jnp.where(genes.real, gene_class, -1), acceptance)
+    return state, tally, Visit(position, gradient, jnp.where(genes.real, gene_class, -1), crowded, acceptance)

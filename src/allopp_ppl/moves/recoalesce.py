@@ -1,13 +1,14 @@
-"""Cut a branch of each gene tree and let the loose lineage join the rest as the coalescent would.
+"""Cut a branch of each gene tree and let the loose lineage join the rest again.
 
-The proposal is the conditional prior, so only the likelihood enters the ratio, with the odds of picking that branch.
+It joins `ANYWHERE`, as the coalescent would, and then the likelihood alone decides. That seldom finds a place which the
+sequences favour and the coalescent does not, so it may also go `NEXT_DOOR`: to a branch that touches the one it left.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from allopp_ppl.model.coalescent import log_coalescent
 from allopp_ppl.model.joint import Model
@@ -17,10 +18,12 @@ from allopp_ppl.model.substitution import process_of
 from allopp_ppl.moves import state as metropolis
 from allopp_ppl.moves.chance import Key, fold, index_below, uniforms
 from allopp_ppl.moves.state import State, Tally
-from allopp_ppl.trees.arrays import first, once, put, select
+from allopp_ppl.trees.arrays import choose, first, once, put, select
 from allopp_ppl.trees.gene_tree import GeneTree, height_order, parents, regraft, renumber, reorder, representatives
 from allopp_ppl.trees.segments import Segments, to_height, to_level
 
+ANYWHERE, NEXT_DOOR = range(2)
+PATIENCE = 3.0  # the mean wait next door, in levels; the coalescent's is 1
 DEEP_SHARE = 0.4  # of the cuts go to the oldest third of the coalescences, which hold the species heights in place
 
 
@@ -43,23 +46,52 @@ def first_arrival(uniform: Float[Array, " node"], start: Array, end: Array) -> t
     return first(arrival == arrival.min()), arrival.min()
 
 
-def _propose(segments: Segments, current: Levelled, uniform: Array) -> tuple[Levelled, Array]:
+def _next_door(
+    uniform: Array, parent: Int[Array, " node"], origin: Array, level: Array, start: Array, end: Array
+) -> tuple[Array, Array, Array]:
+    """A neighbour of `origin` in the pruned tree, a level on it, and the log of the coalescent's and Hastings' ratios."""
+    node = jnp.arange(len(parent))
+
+    def neighbours(branch: Array) -> Bool[Array, " node"]:
+        touch = (parent == branch) | (node == parent[branch]) | (parent == parent[branch])
+        return once(touch & (node != branch) & (start < end))
+
+    forward = neighbours(origin)
+    target = choose(uniform[0], forward)
+    both = jnp.stack([origin, target])
+    floor, mass = once((start[both], -jnp.expm1((start[both] - end[both]) / PATIENCE)))
+    arrival = jnp.where(forward.any(), floor[1] - PATIENCE * jnp.log1p(-uniform[1] * mass[1]), level)
+    levels = once(jnp.stack([level, arrival]))
+    exposure = jnp.maximum(jnp.minimum(levels[:, None], end[None, :]) - start[None, :], 0.0).sum(1)
+    weight = (
+        -exposure + (levels - floor) / PATIENCE + jnp.log(mass * jnp.stack([neighbours(target).sum(), forward.sum()]))
+    )
+    return jnp.where(forward.any(), target, origin), arrival, jnp.where(forward.any(), weight[1] - weight[0], -jnp.inf)
+
+
+def _propose(segments: Segments, where: Array, current: Levelled, uniform: Array) -> tuple[Levelled, Array]:
     tree, tip, level = current
     n, count = tree.capacity, tree.size - 1
     deep = (count + 2) // 3
     cut = count - 1 - index_below(uniform[0], jnp.where(uniform[1] < DEEP_SHARE, deep, count))
-    side = index_below(uniform[2], 2)
-    loose, sibling = tree.children[cut, side], tree.children[cut, 1 - side]
+    cut, side = once((cut, index_below(uniform[2], 2)))
+    loose, sibling = once((tree.children[cut, side], tree.children[cut, 1 - side]))
 
     node, parent = jnp.arange(2 * n - 1), parents(tree)
     end = jnp.where(parent == node, jnp.inf, level[parent])
     end = put(end, sibling, end[n + cut])
     end = jnp.where(tree.real_node & (node != loose) & (node != n + cut), end, -jnp.inf)
     start = jnp.maximum(jnp.maximum(level, level[loose]), segments.level[segments.ancestor[tip[loose]]][tip])
-    target, arrival = first_arrival(uniform[3:], start, end)
+    start, end = once((start, end))
+    pruned = put(parent, sibling, jnp.where(parent[n + cut] == n + cut, sibling, parent[n + cut]))
+    target, arrival, log_ratio = jax.lax.cond(
+        where == ANYWHERE,
+        lambda: (*first_arrival(uniform[3:], start, end), jnp.zeros(())),
+        lambda: _next_door(uniform[3:], pruned, sibling, level[n + cut], start, end),
+    )
     height = to_height(segments, tip[loose][None], arrival[None])[0][0]
 
-    moved = regraft(tree, cut, loose, target, height)
+    moved = once(regraft(tree, cut, loose, target, height))
     in_order = ((moved.node_height[moved.children] < moved.height[:, None]).all(1) | ~tree.real).all()  # rounding
     rank, order = height_order(moved)
     tip, level = put(tip, n + cut, tip[loose]), put(level, n + cut, arrival)
@@ -68,17 +100,19 @@ def _propose(segments: Segments, current: Levelled, uniform: Array) -> tuple[Lev
         return jnp.log((1 - DEEP_SHARE) / count + DEEP_SHARE * (place >= count - deep) / deep)
 
     proposal = Levelled(renumber(moved, rank, order), reorder(tip, order), reorder(level, order))
-    return proposal, jnp.where(in_order, log_chance(rank[cut]) - log_chance(cut), -jnp.inf)
+    return proposal, jnp.where(in_order, log_ratio + log_chance(rank[cut]) - log_chance(cut), -jnp.inf)
 
 
-def recoalesce(key: Key, state: State, model: Model, loci: Loci, repeats: Array | int) -> tuple[State, Tally]:
+def recoalesce(
+    key: Key, state: State, model: Model, loci: Loci, where: Array, repeats: Array | int
+) -> tuple[State, Tally]:
     segments, process = model.segments(state.topology, state.sites), process_of(model.spec, state.sites)
     shape = len(state.log_likelihood), 2 * state.genes.capacity + 3
 
     def step(index: Array, carry: tuple[Levelled, Array, Tally]) -> tuple[Levelled, Array, Tally]:
         current, likelihood, total = carry
-        uniform = uniforms(fold(key, index), *shape)
-        proposal, log_hastings = jax.vmap(_propose, (None, 0, 0))(segments, current, uniform[:, 1:])
+        uniform = once(uniforms(fold(key, index), *shape))
+        proposal, log_hastings = jax.vmap(_propose, (None, None, 0, 0))(segments, where, current, uniform[:, 1:])
         proposed = log_likelihood(model.spec, loci, process, proposal.tree)
         change = jnp.where(log_hastings > -jnp.inf, proposed - likelihood, -jnp.inf)
         accepted, tally = metropolis.decide(uniform[:, 0], change, log_hastings)

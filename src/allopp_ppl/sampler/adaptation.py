@@ -44,14 +44,22 @@ class Window(NamedTuple):
     in_use: Bool[Array, "sweep entry"]
     diagonal: Float[Array, "3 other"]  # sums of positions, squared positions and squared gradients
     gene: Float[Array, "2 locus class"]  # counts, and sums of squared gradients
+    crowding: Float[Array, " entry"]  # summed
 
 
 def initial(taxa: Taxa, like: Blocks) -> tuple[Tuning, Window]:
     entries, loci, shared = len(site_of_entry(taxa)), len(like.gene), len(like.dense)
     classes, spread = taxa.nodes + 2 * taxa.max_hybridizations + 1, 1 / np.sqrt(loci + 3.0)
-    metric = Metric(jnp.eye(shared) * spread * 0.5, jnp.full(like.diagonal.shape, 0.1), jnp.full((loci, classes), 0.5))
+    metric = Metric(
+        jnp.eye(shared) * spread * 0.5,
+        jnp.full(like.diagonal.shape, 0.1),
+        jnp.full((loci, classes), 0.5),
+        jnp.full(entries, 2 + loci / 4),
+    )
     log_shift = jnp.full((len(MOVES), entries), np.log(spread))
-    tuning = Tuning(metric, jnp.log(0.1), jnp.eye(entries), jnp.ones(entries), log_shift, jnp.ones(len(MOVES)))
+    tuning = Tuning(
+        metric, jnp.log(0.1), jnp.zeros((entries, entries)), jnp.ones(entries), log_shift, jnp.ones(len(MOVES))
+    )
     window = Window(
         jnp.zeros(()),
         jnp.zeros_like(log_shift),
@@ -61,6 +69,7 @@ def initial(taxa: Taxa, like: Blocks) -> tuple[Tuning, Window]:
         jnp.zeros((MEMORY, entries), bool),
         jnp.zeros((3, len(like.diagonal))),
         jnp.zeros((2, loci, classes)),
+        jnp.zeros(entries),
     )
     return jax.tree.map(lambda x: x.astype(x.dtype), tuning), window
 
@@ -93,10 +102,11 @@ def observe(window: Window, sweep: Array, visit: Visit, values: Array, in_use: A
     return window._replace(
         position=stored(window.position, position.dense),
         gradient=stored(window.gradient, gradient.dense),
-        values=stored(window.values, values - values[0]),
+        values=stored(window.values, values),
         in_use=stored(window.in_use, in_use),
         diagonal=window.diagonal + jnp.stack([position.diagonal, position.diagonal**2, gradient.diagonal**2]),
         gene=window.gene + gene,
+        crowding=window.crowding + visit.crowding,
     )
 
 
@@ -154,7 +164,20 @@ def _shares(tally: Tally) -> Array:
     return jnp.clip((tally.accepted + 1) / (tally.tried + 1) / useful, 0.1, 1.0)
 
 
-def estimate(tuning: Tuning, window: Window, sweep: Array, tally: Tally) -> tuple[Tuning, Window]:
+def is_linear(taxa: Taxa) -> Bool[np.ndarray, "entry entry"]:
+    """Along the ridge of a θ, the others change with θ itself and not with its log: the data fix a mean time to
+    coalescence, which is a height plus a multiple of θ. But they fix a leg's length in proportion to its θ."""
+    site = site_of_entry(taxa)
+    return np.char.startswith(site, "theta")[:, None] & (site != "hybrid_height")[None, :]
+
+
+def _slopes(driver: Array, centred: Array, count: Array) -> Float[Array, "entry entry"]:
+    """The regression of every entry on each driver, shrunk where the draws are few."""
+    variance = (driver**2).sum(0)[:, None]
+    return jnp.where(variance > 1e-12, driver.T @ centred / variance, 0.0) * count / (20 + count)
+
+
+def estimate(taxa: Taxa, tuning: Tuning, window: Window, sweep: Array, tally: Tally) -> tuple[Tuning, Window]:
     start, end = _bounds(sweep)
     sweeps, stride = end - start, -(-(end - start) // MEMORY)
     stored = jnp.broadcast_to(window.in_use[:, :1], window.position.shape)
@@ -169,12 +192,13 @@ def estimate(tuning: Tuning, window: Window, sweep: Array, tally: Tally) -> tupl
     overall = squares.sum(1, keepdims=True) / seen.sum(1, keepdims=True)
     gene = jnp.maximum((squares + 10 * overall) / (seen + 10), 0.3) ** -0.5
 
-    centred = _centred(window.values, window.in_use)
-    covariance = _covariance(centred, count, 20 / (20 + count))
-    variance = jnp.diag(covariance)[:, None]
-    ridges = jnp.where(variance > 1e-12, covariance / variance, jnp.eye(entries))
+    centred, linear = (_centred(values, window.in_use) for values in (window.values, jnp.exp(window.values)))
+    ridges = jnp.where(is_linear(taxa), _slopes(linear, centred, count), _slopes(centred, centred, count))
     tuning = tuning._replace(
-        metric=Metric(dense, diagonal, gene), ridges=ridges, slowness=_slowness(centred, stride), share=_shares(tally)
+        metric=Metric(dense, diagonal, gene, window.crowding / sweeps),
+        ridges=ridges,
+        slowness=_slowness(centred, stride),
+        share=_shares(tally),
     )
     fresh = jax.tree.map(jnp.zeros_like, window)
     return tuning, fresh._replace(shifts=jnp.minimum(window.shifts, 10))

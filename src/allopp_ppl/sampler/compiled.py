@@ -24,10 +24,14 @@ from jax.experimental import serialize_executable
 
 CACHE_BYTES = 2_000_000_000
 IN_MEMORY = 8
-# Library calls cost more than they save on arrays this small; and JAX 0.10 would drop the barriers of `arrays.once`.
-CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
-if jax.__version_info__ < (0, 11):
-    CPU_OPTIONS["xla_disable_hlo_passes"] = "cse_barrier_expander"
+# Library calls and threads cost more than they save on arrays this small, and the chains have the cores already.
+# JAX 0.10 would drop the barriers of `arrays.once`.
+UNWANTED_PASSES = ["cpu-parallel-task-assigner", *["cse_barrier_expander"] * (jax.__version_info__ < (0, 11))]
+CPU_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": ",".join(UNWANTED_PASSES),
+}
 
 _loaded: dict[str, Any] = {}
 
@@ -41,7 +45,10 @@ def _environment() -> str:
     """All that an executable depends on besides the model. Machines on a cluster share a home, but not a processor."""
     package, digest = Path(__file__).parents[1], hashlib.sha256()
     traced = [*(file for folder in ("trees", "model", "moves") for file in (package / folder).glob("*.py"))]
-    traced += [package / "sampler" / f"{name}.py" for name in ("adaptation", "draws", "schedule", "starts", "sweep")]
+    traced += [
+        package / "sampler" / f"{name}.py"
+        for name in ("adaptation", "directions", "draws", "schedule", "starts", "sweep")
+    ]
     for file in sorted(traced):
         digest.update(file.read_bytes())
     processor = platform.machine()

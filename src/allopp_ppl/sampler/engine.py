@@ -15,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from allopp_ppl.data.dataset import Dataset
 from allopp_ppl.errors import InputError
 from allopp_ppl.model.joint import Model
-from allopp_ppl.model.loci import Loci, Packing, pack, packing_for, without_sequences
+from allopp_ppl.model.loci import Loci, Packing, pack, packing_for, suits_single_precision, without_sequences
 from allopp_ppl.sampler.compiled import compile_once
 from allopp_ppl.sampler.draws import advance
 from allopp_ppl.sampler.schedule import default_schedule
@@ -57,8 +57,10 @@ class Engine:
     def __init__(self, model: Model, data: Dataset, settings: Settings, packing: Packing | None = None) -> None:
         self.devices = find_devices(settings)
         self.batched = settings.device != "cpu" or settings.shard
-        self.model, self.data = replace(model, spec=replace(model.spec, batched=self.batched, one_kernel=True)), data
         self.packing = packing or packing_for(data, len(self.devices))
+        single = not self.batched and suits_single_precision(data, self.packing)
+        spec = replace(model.spec, batched=self.batched, one_kernel=True, single_precision=single)
+        self.model, self.data = replace(model, spec=spec), data
         self.loci = without_sequences(pack(data, self.packing)) if settings.prior_only else pack(data, self.packing)
         self.schedule = default_schedule(model.spec, self.packing.sequences)
         self.spans_hosts = len({device.process_index for device in self.devices}) > 1

@@ -7,10 +7,11 @@ from jaxtyping import Int
 
 from allopp_ppl.model.spec import ModelSpec
 from allopp_ppl.moves.flip import ALLELE, GENE_CLADE, INDIVIDUAL, SPECIES_CLADE
+from allopp_ppl.moves.recoalesce import ANYWHERE, NEXT_DOOR
 from allopp_ppl.moves.respond import CARRY, REATTACH, REDRAW, STILL, TRADE
 
 FLIP, SHIFT, REARRANGE, RECOALESCE, HMC = range(5)
-HEIGHT, THETA, ALL_THETAS, RIDGE = range(4)
+HEIGHT, THETA, ALL_THETAS, ALL_HEIGHTS, RIDGE, HYBRIDIZATION = range(6)
 HOP, SLIDE, LEAP, JUMP = range(4)
 REACH = np.array([[0.0, 0.35, 0.0], [0.7, 0.1, 1.0], [1.5, 0.6, 0.0], [0.0, 0.0, 0.0]])  # the fields of `Reach`
 PROGRAM_LENGTH = 512
@@ -23,7 +24,8 @@ class Move(NamedTuple):
 
 
 MOVES = {
-    "recoalesce": Move(RECOALESCE),
+    "recoalesce": Move(RECOALESCE, ANYWHERE),
+    "exchange": Move(RECOALESCE, NEXT_DOOR),
     "hmc": Move(HMC),
     "flip individual": Move(FLIP, INDIVIDUAL),
     "flip individual, trade": Move(FLIP, INDIVIDUAL, TRADE),
@@ -36,11 +38,16 @@ MOVES = {
     "flip allele": Move(FLIP, ALLELE),
     "flip allele, redraw": Move(FLIP, ALLELE, REDRAW),
     "height": Move(SHIFT, HEIGHT),
+    "theta": Move(SHIFT, THETA),
     "ridge": Move(SHIFT, RIDGE),
+    "all heights": Move(SHIFT, ALL_HEIGHTS),
+    "all heights, carry": Move(SHIFT, ALL_HEIGHTS, CARRY),
     "height, carry": Move(SHIFT, HEIGHT, CARRY),
     "theta, carry": Move(SHIFT, THETA, CARRY),
     "all thetas, carry": Move(SHIFT, ALL_THETAS, CARRY),
     "ridge, carry": Move(SHIFT, RIDGE, CARRY),
+    "hybridization": Move(SHIFT, HYBRIDIZATION),
+    "hybridization, carry": Move(SHIFT, HYBRIDIZATION, CARRY),
     "hop": Move(REARRANGE, HOP),
     "hop, reattach": Move(REARRANGE, HOP, REATTACH),
     "slide": Move(REARRANGE, SLIDE),
@@ -56,7 +63,7 @@ class Schedule(NamedTuple):
 
     program: Int[Any, " step"]  # places in `MOVES`
     length: Int[Any, ""]
-    recoalescences: Int[Any, ""]  # for each "recoalesce" in the program
+    recoalescences: Int[Any, ""]  # for each "recoalesce" or "exchange" in the program
     leapfrog_steps: Int[Any, ""]
 
 
@@ -76,7 +83,8 @@ def default_schedule(spec: ModelSpec, sequences: int) -> Schedule:
     flips = min(max(1, round(sequences / 16)), 6) * (taxa.polyploids > 0)
     rearrangements = size * (2 if len(spec.loci) <= 6 else 1)
     counts = {
-        "recoalesce": 4,
+        "recoalesce": 2,
+        "exchange": 2,
         "hmc": 1,
         **{
             name: flips
@@ -84,11 +92,16 @@ def default_schedule(spec: ModelSpec, sequences: int) -> Schedule:
             if move.family == FLIP and (spec.alleles or move.variant != ALLELE)
         },
         "height": 4 * size,
+        "hybridization": 10 * taxa.is_network,
+        "hybridization, carry": taxa.is_network,
+        "theta": 4 * size,
         "ridge": 3 * size,
-        "height, carry": 3 * size,
-        "theta, carry": size,
+        "all heights": 1,
+        "all heights, carry": 1,
+        "height, carry": 2 * size,
+        "theta, carry": 2 * size,
         "all thetas, carry": 1,
-        "ridge, carry": 3 * size,
+        "ridge, carry": 4 * size,
         **{name: rearrangements for name, move in MOVES.items() if move.family == REARRANGE and move.variant != JUMP},
     }
     if spec.infer_hybridizations:

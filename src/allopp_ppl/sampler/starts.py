@@ -18,6 +18,7 @@ from allopp_ppl.model.network_counts import number_prior
 from allopp_ppl.moves.chance import fold, uniforms
 from allopp_ppl.moves.coordinates import POWER_OF_HEIGHT, to_coordinates
 from allopp_ppl.moves.hmc import Visit, to_blocks
+from allopp_ppl.moves.shift import site_of_entry
 from allopp_ppl.moves.state import Tally, evaluate
 from allopp_ppl.sampler import adaptation, clustering
 from allopp_ppl.sampler.phasing import between, distances_of, phase
@@ -147,6 +148,8 @@ def begin(model: Model, loci: Loci, start: Start) -> Chain:
     state = evaluate(model, loci, topology, sites, start.genes._replace(height=start.genes.height * scale))
     blocks = jax.eval_shape(lambda: to_blocks(model, to_coordinates(model, state)[0]))
     blocks = jax.tree.map(lambda x: jnp.zeros(x.shape), blocks)
-    visit = Visit(blocks, blocks, jnp.full(blocks.gene.shape, -1, int), jnp.zeros(()))
+    visit = Visit(
+        blocks, blocks, jnp.full(blocks.gene.shape, -1, int), jnp.ones(len(site_of_entry(taxa))), jnp.zeros(())
+    )
     tally = Tally(*jnp.zeros((3, len(MOVES))))
     return Chain(start.seed, jnp.zeros((), int), state, *adaptation.initial(taxa, blocks), tally, visit)

@@ -12,16 +12,18 @@ from allopp_ppl.model.loci import Loci
 from allopp_ppl.moves.chance import Key, fold, uniforms
 from allopp_ppl.moves.flip import flip
 from allopp_ppl.moves.hmc import Visit, hmc
+from allopp_ppl.moves.proposal import Proposal
 from allopp_ppl.moves.rearrange import rearrange
 from allopp_ppl.moves.recoalesce import recoalesce
 from allopp_ppl.moves.regraft import Reach
 from allopp_ppl.moves.respond import respond
-from allopp_ppl.moves.shift import in_use, log_values, shift, site_of_entry
+from allopp_ppl.moves.shift import in_use, relative_values, shift
 from allopp_ppl.moves.state import State, Tally
 from allopp_ppl.sampler import adaptation
 from allopp_ppl.sampler.adaptation import Tuning, Window
-from allopp_ppl.sampler.schedule import ALL_THETAS, FLIP, HMC, JUMP, MOVES, REACH, REARRANGE, RIDGE, SHIFT, Schedule
-from allopp_ppl.trees.arrays import choose, put
+from allopp_ppl.sampler.directions import draw_change
+from allopp_ppl.sampler.schedule import FLIP, HMC, JUMP, MOVES, REACH, REARRANGE, SHIFT, Schedule
+from allopp_ppl.trees.arrays import put
 
 
 class Chain(NamedTuple):
@@ -34,29 +36,23 @@ class Chain(NamedTuple):
     visit: Visit  # the last trajectory
 
 
-def _direction(key: Key, model: Model, state: State, tuning: Tuning, variant: Array) -> tuple[Array, Array]:
-    """Pick an entry, the more often the slower it mixes, and the direction that goes with it."""
-    site = site_of_entry(model.spec.taxa)
-    is_height, is_theta = np.char.endswith(site, "height"), np.char.startswith(site, "theta")
-    on_ridge = np.where(is_theta, 0.2, 1.0) * (np.arange(len(site)) > 0)  # ridges are relative to the root
-    eligible = jnp.asarray(np.stack([is_height, is_theta, site == "eta", on_ridge]))[variant]
-    entry = choose(uniforms(key), eligible * in_use(model.spec.taxa, state) * tuning.slowness)
-    alone = jnp.where(variant == ALL_THETAS, ~is_height, jnp.arange(len(site)) == entry)
-    return entry, jnp.where(variant == RIDGE, tuning.ridges[entry], alone)
-
-
 def _propose_and_respond(
     key: Key, chain: Chain, model: Model, loci: Loci, move: Array, adapting: Array
 ) -> tuple[Chain, Tally]:
     family, variant, response = jnp.asarray(np.array(list(MOVES.values())))[move]
     state, tuning, window, keys = chain.state, chain.tuning, chain.window, fold(key, jnp.arange(3))
-    entry, direction = _direction(keys[0], model, state, tuning, variant)
+    taxa, no_entry, reach = model.spec.taxa, jnp.zeros((), int), Reach(*jnp.asarray(REACH)[variant])
+
+    def shifted() -> tuple[Proposal, Array]:
+        entry, change, log_hastings = draw_change(keys[0], taxa, state, tuning, move, variant)
+        return shift(state, taxa, change, log_hastings), entry
+
     proposers = {
-        FLIP: lambda: flip(keys[1], state, model.spec, loci, variant),
-        SHIFT: lambda: shift(keys[1], state, model.spec.taxa, direction * jnp.exp(tuning.log_shift[move, entry])),
-        REARRANGE: lambda: rearrange(keys[1], state, model, Reach(*jnp.asarray(REACH)[variant]), variant == JUMP),
+        FLIP: lambda: (flip(keys[1], state, model.spec, loci, variant), no_entry),
+        SHIFT: shifted,
+        REARRANGE: lambda: (rearrange(keys[1], state, model, reach, variant == JUMP), no_entry),
     }
-    proposal = jax.lax.switch(family, [proposers[index] for index in range(len(proposers))])
+    proposal, entry = jax.lax.switch(family, [proposers[index] for index in range(len(proposers))])
     state, tally = respond(keys[2], state, model, loci, proposal, response, family == FLIP)
 
     moves, entries = tuning.log_shift.shape
@@ -71,8 +67,10 @@ def _propose_and_respond(
 def _make_move(
     key: Key, chain: Chain, model: Model, loci: Loci, schedule: Schedule, move: Array, adapting: Array
 ) -> Chain:
+    family, variant, _ = jnp.asarray(np.array(list(MOVES.values())))[move]
+
     def gene_trees() -> tuple[Chain, Tally]:
-        state, tally = recoalesce(key, chain.state, model, loci, schedule.recoalescences)
+        state, tally = recoalesce(key, chain.state, model, loci, variant, schedule.recoalescences)
         return chain._replace(state=state), tally
 
     def continuous() -> tuple[Chain, Tally]:
@@ -86,7 +84,6 @@ def _make_move(
         window = window._replace(trajectories=window.trajectories + adapting)
         return chain._replace(state=state, tuning=tuning, window=window, visit=visit), tally
 
-    family = jnp.asarray([each.family for each in MOVES.values()])[move]
     branches = [lambda: _propose_and_respond(key, chain, model, loci, move, adapting), gene_trees, continuous]
     chain, tally = jax.lax.switch(family - HMC + 2, branches)  # the index is clipped at 0
     counted = jax.tree.map(lambda total, count: put(total, move, total[move] + count), chain.tally, tally)
@@ -115,10 +112,12 @@ def sweep(chain: Chain, model: Model, loci: Loci, schedule: Schedule, warmup: Ar
 
     def learn() -> tuple[Tuning, Window]:
         seen = adaptation.observe(
-            window, chain.sweeps, chain.visit, log_values(taxa, chain.state), in_use(taxa, chain.state)
+            window, chain.sweeps, chain.visit, relative_values(taxa, chain.state), in_use(taxa, chain.state)
         )
         return jax.lax.cond(
-            is_end, adaptation.estimate, lambda *same: same[:2], chain.tuning, seen, chain.sweeps, chain.tally
+            is_end,
+            lambda: adaptation.estimate(taxa, chain.tuning, seen, chain.sweeps, chain.tally),
+            lambda: (chain.tuning, seen),
         )
 
     tuning, window = jax.lax.cond(adapting, learn, lambda: (chain.tuning, window))

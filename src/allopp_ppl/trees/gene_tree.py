@@ -58,7 +58,10 @@ def parents(tree: GeneTree) -> Int[Array, " node"]:
 def representatives(tree: GeneTree) -> Int[Array, " node"]:
     """One sequence below each node, found by leaping down the first children."""
     below = jnp.concatenate([jnp.arange(tree.capacity), tree.children[:, 0]])
-    return jax.lax.fori_loop(0, (tree.capacity - 2).bit_length(), lambda _, leap: leap[leap], below)
+    for _ in range((tree.capacity - 2).bit_length()):
+        below = once(below)
+        below = below[below]
+    return once(below)
 
 
 def height_order(tree: GeneTree) -> tuple[Int[Array, " coalescence"], Int[Array, " coalescence"]]:
