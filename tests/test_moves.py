@@ -37,6 +37,7 @@ HAS_HASTINGS_TERM = [
     "exchange",
     "hybridization",
     "all heights",
+    "theta",
     "height",
     "height, carry",
     "ridge, carry",

@@ -26,7 +26,8 @@ CACHE_BYTES = 2_000_000_000
 IN_MEMORY = 8
 # Library calls and threads cost more than they save on arrays this small, and the chains have the cores already.
 # JAX 0.10 would drop the barriers of `arrays.once`.
-UNWANTED_PASSES = ["cpu-parallel-task-assigner", *["cse_barrier_expander"] * (jax.__version_info__ < (0, 11))]
+UNWANTED_PASSES = ["cpu-parallel-task-assigner", "tree_reduction_rewriter"]
+UNWANTED_PASSES += ["cse_barrier_expander"] * (jax.__version_info__ < (0, 11))
 CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,

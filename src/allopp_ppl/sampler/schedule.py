@@ -11,7 +11,7 @@ from allopp_ppl.moves.recoalesce import ANYWHERE, NEXT_DOOR
 from allopp_ppl.moves.respond import CARRY, REATTACH, REDRAW, STILL, TRADE
 
 FLIP, SHIFT, REARRANGE, RECOALESCE, HMC = range(5)
-HEIGHT, THETA, ALL_THETAS, ALL_HEIGHTS, RIDGE, HYBRIDIZATION = range(6)
+HEIGHT, THETA, ALL_THETAS, ALL_HEIGHTS, TRADE_OFF, RIDGE, HYBRIDIZATION = range(7)
 HOP, SLIDE, LEAP, JUMP = range(4)
 REACH = np.array([[0.0, 0.35, 0.0], [0.7, 0.1, 1.0], [1.5, 0.6, 0.0], [0.0, 0.0, 0.0]])  # the fields of `Reach`
 PROGRAM_LENGTH = 512
@@ -45,6 +45,7 @@ MOVES = {
     "height, carry": Move(SHIFT, HEIGHT, CARRY),
     "theta, carry": Move(SHIFT, THETA, CARRY),
     "all thetas, carry": Move(SHIFT, ALL_THETAS, CARRY),
+    "heights for thetas, carry": Move(SHIFT, TRADE_OFF, CARRY),
     "ridge, carry": Move(SHIFT, RIDGE, CARRY),
     "hybridization": Move(SHIFT, HYBRIDIZATION),
     "hybridization, carry": Move(SHIFT, HYBRIDIZATION, CARRY),
@@ -77,33 +78,43 @@ def schedule_of(counts: dict[str, int], recoalescences: int, leapfrog_steps: int
     return Schedule(program, np.array(len(turns)), np.array(recoalescences), np.array(leapfrog_steps))
 
 
+def _between(low: int, value: float, high: int) -> int:
+    return min(max(low, round(value)), high)
+
+
 def default_schedule(spec: ModelSpec, sequences: int) -> Schedule:
-    taxa = spec.taxa
-    size = min(max(1, round(taxa.tips / 6)), 10)  # larger species histories need more turns
-    flips = min(max(1, round(sequences / 16)), 6) * (taxa.polyploids > 0)
-    rearrangements = size * (2 if len(spec.loci) <= 6 else 1)
+    taxa, loci = spec.taxa, len(spec.loci)
+    size = _between(1, taxa.tips / 6, 10)  # larger species histories need more turns
+    # HMC is enough for the heights and θ until many coalescences to a branch hem them in.
+    hemmed = loci * sequences / taxa.tips
+    shifts = _between(1, size * min(hemmed / 12, 2), 20)
+    scales = _between(0, 4 / loci, 4)  # a few loci leave the overall scales open
+    breadth = 1 + (taxa.tips > 24)  # in a large family, phasings and gene trees are what holds the legs in place
+    flips = _between(1, sequences / 16, 6) * breadth * (taxa.polyploids > 0)
+    rearrangements = size * (2 if loci <= 6 else 1)
     counts = {
-        "recoalesce": 2,
-        "exchange": 2,
+        "recoalesce": 2 * breadth,
+        "exchange": (1 + (sequences > 8)) * breadth**2,
         "hmc": 1,
         **{
             name: flips
             for name, move in MOVES.items()
             if move.family == FLIP and (spec.alleles or move.variant != ALLELE)
         },
-        "height": 4 * size,
-        "hybridization": 10 * taxa.is_network,
-        "hybridization, carry": taxa.is_network,
-        "theta": 4 * size,
-        "ridge": 3 * size,
-        "all heights": 1,
-        "all heights, carry": 1,
-        "height, carry": 2 * size,
-        "theta, carry": 2 * size,
-        "all thetas, carry": 1,
-        "ridge, carry": 4 * size,
+        "height": 2 * shifts,
+        "theta": 2 * shifts,
+        "ridge": shifts,
+        "height, carry": shifts,
+        "theta, carry": shifts,
+        "ridge, carry": 2 * shifts,
+        "hybridization": _between(1, hemmed / 2, 16) * taxa.is_network,
+        "hybridization, carry": _between(0, hemmed / 12, 2) * taxa.is_network,
+        "all heights": scales,
+        "all heights, carry": scales // 2,
+        "all thetas, carry": max(1, scales),
+        "heights for thetas, carry": scales,
         **{name: rearrangements for name, move in MOVES.items() if move.family == REARRANGE and move.variant != JUMP},
     }
     if spec.infer_hybridizations:
         counts |= {"split or merge": rearrangements, "split or merge, carry": rearrangements}
-    return schedule_of(counts, max(2, round(sequences / 5)), 5)
+    return schedule_of(counts, max(2, round(sequences / 5), round(8 / loci)), 6)
