@@ -38,6 +38,7 @@ HAS_HASTINGS_TERM = [
     "hybridization",
     "all heights",
     "theta",
+    "height, give way",
     "height",
     "height, carry",
     "ridge, carry",

@@ -1,7 +1,8 @@
 """Unconstrained coordinates for every continuous site, given the discrete state.
 
-A species height is a fraction of its parent's, and a hybridization lies a fraction of the way between its bounds. A gene node's height is a fraction of the way from its segment's floor to
-the lower of its parent and the segment's ceiling, so species heights carry gene nodes along and there are no walls.
+A species height is a fraction of its parent's, and a hybridization lies a fraction of the way between its bounds. A gene
+node's height is a fraction of the way from its segment's floor to the lower of its parent and the segment's ceiling, so
+species heights carry gene nodes along and there are no walls.
 Whatever has units is taken relative to the root's height, which leaves the overall scale a single coordinate.
 """
 

@@ -13,13 +13,14 @@ from allopp_ppl.moves import state as metropolis
 from allopp_ppl.moves.carry import carry
 from allopp_ppl.moves.chance import Key, fold, uniforms
 from allopp_ppl.moves.flip import trade_places
+from allopp_ppl.moves.give_way import give_way, sharpness
 from allopp_ppl.moves.proposal import Proposal
 from allopp_ppl.moves.reattach import reattach
 from allopp_ppl.moves.state import State, Tally
 from allopp_ppl.trees.arrays import select
 from allopp_ppl.trees.gene_tree import GeneTree
 
-STILL, CARRY, TRADE, REATTACH, REDRAW = range(5)
+STILL, CARRY, GIVE_WAY, TRADE, REATTACH, REDRAW = range(6)
 
 
 def respond(
@@ -46,6 +47,13 @@ def respond(
         def carried() -> tuple[GeneTree, Array]:
             return jax.vmap(carry, (None, None, 0, 0))(model.segments(state.topology, state.sites), new, genes, tip_of)
 
+        def given_way() -> tuple[GeneTree, Array]:
+            old, sharp = (
+                model.segments(state.topology, state.sites),
+                sharpness(loci, process_of(model.spec, state.sites)),
+            )
+            return jax.vmap(give_way, (None, None, 0, 0))(old, new, genes, sharp)
+
         def traded() -> tuple[GeneTree, Array]:
             return jax.vmap(trade_places)(genes, loci.individual, tip_of, proposal.moved)
 
@@ -56,7 +64,7 @@ def respond(
                 keys, old, new, keep, genes, tip_of, proposal.moved
             )
 
-        responded, log_hastings = jax.lax.switch(response, [still, carried, traded, reattached])
+        responded, log_hastings = jax.lax.switch(response, [still, carried, given_way, traded, reattached])
         coalescent = log_coalescent(new, responded)
         fits = coalescent != -jnp.inf
         likelihood = jax.lax.cond(

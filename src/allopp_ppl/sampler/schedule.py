@@ -8,7 +8,7 @@ from jaxtyping import Int
 from allopp_ppl.model.spec import ModelSpec
 from allopp_ppl.moves.flip import ALLELE, GENE_CLADE, INDIVIDUAL, SPECIES_CLADE
 from allopp_ppl.moves.recoalesce import ANYWHERE, NEXT_DOOR
-from allopp_ppl.moves.respond import CARRY, REATTACH, REDRAW, STILL, TRADE
+from allopp_ppl.moves.respond import CARRY, GIVE_WAY, REATTACH, REDRAW, STILL, TRADE
 
 FLIP, SHIFT, REARRANGE, RECOALESCE, HMC = range(5)
 HEIGHT, THETA, ALL_THETAS, ALL_HEIGHTS, TRADE_OFF, RIDGE, HYBRIDIZATION = range(7)
@@ -47,6 +47,8 @@ MOVES = {
     "all thetas, carry": Move(SHIFT, ALL_THETAS, CARRY),
     "heights for thetas, carry": Move(SHIFT, TRADE_OFF, CARRY),
     "ridge, carry": Move(SHIFT, RIDGE, CARRY),
+    "height, give way": Move(SHIFT, HEIGHT, GIVE_WAY),
+    "ridge, give way": Move(SHIFT, RIDGE, GIVE_WAY),
     "hybridization": Move(SHIFT, HYBRIDIZATION),
     "hybridization, carry": Move(SHIFT, HYBRIDIZATION, CARRY),
     "hop": Move(REARRANGE, HOP),
@@ -101,12 +103,14 @@ def default_schedule(spec: ModelSpec, sequences: int) -> Schedule:
             for name, move in MOVES.items()
             if move.family == FLIP and (spec.alleles or move.variant != ALLELE)
         },
-        "height": 2 * shifts,
+        "height": shifts,
         "theta": 2 * shifts,
         "ridge": shifts,
-        "height, carry": shifts,
+        "height, carry": max(1, shifts // 2),
         "theta, carry": shifts,
         "ridge, carry": 2 * shifts,
+        "height, give way": shifts * (hemmed > 6),
+        "ridge, give way": shifts * (hemmed > 6),
         "hybridization": _between(1, hemmed / 2, 16) * taxa.is_network,
         "hybridization, carry": _between(0, hemmed / 12, 2) * taxa.is_network,
         "all heights": scales,
