@@ -37,7 +37,6 @@ HAS_HASTINGS_TERM = [
     "exchange",
     "hybridization",
     "all heights",
-    "theta",
     "height, give way",
     "height",
     "height, carry",
