@@ -16,6 +16,7 @@ from pathlib import Path
 
 import dendropy
 import numpy as np
+import scaling
 from processes import ALLOPP, measure
 
 import allopp_ppl as allopp
@@ -38,8 +39,10 @@ def captured() -> allopp.Simulation:
 def data_folder(loci: int, work: Path) -> Path:
     if loci == 100:
         return Path(__file__).parents[1] / "tests" / "data" / "A3_100x2"
-    if not (folder := work / f"data-{loci}").exists():
-        (captured() if loci == 300 else allopp.simulate("A3", loci=loci, seed=1)).write(folder)
+    if loci == 1000:
+        return scaling.data_folder(loci, work)
+    if not (folder := work / "captured").exists():
+        captured().write(folder)
     return folder
 
 
@@ -50,7 +53,8 @@ def clades(newick: str) -> list[list[str]]:
 
 
 def main(loci: int, work: Path) -> None:
-    data, out, cache = data_folder(loci, work), work / f"run-{loci}", work / f"cache-{loci}"
+    data = data_folder(loci, work)
+    out, cache = work / f"{data.name}-run", work / "cache"
     shutil.rmtree(cache, ignore_errors=True)
     command = [*ALLOPP, "run", data, "--out", out, "--overwrite", "--seed", 1, "--max-time", 60 * MINUTES[loci]]
     cost = measure(*command, env={**os.environ, "ALLOPP_CACHE_DIR": str(cache)})

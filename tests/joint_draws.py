@@ -42,10 +42,14 @@ def _locus_values(spec, evolutions):
     }
 
 
-def joint_draw(rng, model, design):
-    spec = model.spec
+def capacity(model, design):
+    taxa = model.spec.taxa
+    return design.individuals * (taxa.tips + design.alleles * (taxa.tips - taxa.diploids))
+
+
+def data_and_truth(rng, model, design, sites):
+    spec, n = model.spec, capacity(model, design)
     truth, evolutions, hyper = draw_from_prior(rng, model)
-    n = design.individuals * (spec.taxa.tips + design.alleles * (spec.taxa.tips - spec.taxa.diploids))
     loci, trees = [], []
     for number, evolution in enumerate(evolutions):
         tip_of = draw_samples(rng, truth, design)
@@ -53,7 +57,7 @@ def joint_draw(rng, model, design):
         genealogy, slot = draw_genealogy(rng, truth, list(tip_of.values())), np.r_[:size, n : n + size - 1]
         loci.append(
             Locus(
-                str(number), tuple(tip_of), as_letters(draw_sequences(rng, genealogy, evolution, SITES, deviates[slot]))
+                str(number), tuple(tip_of), as_letters(draw_sequences(rng, genealogy, evolution, sites, deviates[slot]))
             )
         )
         padding = 0, n - size
@@ -68,7 +72,13 @@ def joint_draw(rng, model, design):
     history = History(*(getattr(truth, field) for field in History._fields))
     values = {"eta": np.array(hyper["eta"]), "lambda": np.array(hyper["lambda"]), **_locus_values(spec, evolutions)}
     start = Start(rng.integers(2**64, size=(), dtype=np.uint64), history, stack(trees), values)
-    return pack(Dataset({}, tuple(loci)), Packing(16, 2 * len(loci), n)), start
+    ploidy = {name: 2 * count for name, count in zip(model.species, spec.taxa.subgenomes, strict=True)}
+    return Dataset(ploidy, tuple(loci)), start
+
+
+def joint_draw(rng, model, design):
+    data, start = data_and_truth(rng, model, design, SITES)
+    return pack(data, Packing(16, 2 * len(data.loci), capacity(model, design))), start
 
 
 def stack(trees):

@@ -127,8 +127,8 @@ VALUES = {
 }
 
 
-def likelihood_function(model, loci, batched=False):
-    spec = ModelSpec(Taxa((1, 1), 0), "yule", False, (model,) * len(loci), 0, batched=batched)
+def likelihood_function(model, loci, batched=False, **more):
+    spec = ModelSpec(Taxa((1, 1), 0), "yule", False, (model,) * len(loci), 0, batched=batched, **more)
     sites = {name: np.array([value] * len(loci)) for name, value in VALUES.items()} | {"rate": np.ones(len(loci) - 1)}
     data = Dataset({"a": 2}, tuple(loci))
     return lambda genes: log_likelihood(
@@ -170,6 +170,27 @@ def test_pruning_agrees_with_a_plain_reference(text, exchanges, n, batched):
     assert float(value) == pytest.approx(sum(expected), rel=1e-10)
     up, down = (plain(genes._replace(height=genes.height * s)).sum() for s in (1 + 1e-5, 1 - 1e-5))
     assert float(slope) == pytest.approx(float(up - down) / 2e-5, rel=1e-5)
+
+
+@pytest.mark.parametrize("text", ["hky", "gtr+g4+i"])
+def test_single_precision_keeps_the_likelihood_and_survives_underflow(text):
+    """At the first locus a site's likelihood is far below the smallest float32. The last is as long as a locus may be."""
+    rng, model = np.random.default_rng(3), parse_locus_model(text, LocusModel())
+    loci, trees = zip(
+        *(random_locus(rng, n, 32, 60, step) for n, step in ((32, 1e-5), (9, 0.01), (32, 1e-3))), strict=True
+    )
+    constant = tuple("ACGT" * 5000 for _ in range(32))
+    loci, genes = (*loci[:2], replace(loci[2], sequences=constant)), stack(trees)
+
+    def value_and_gradient(single):
+        function = likelihood_function(model, loci, single_precision=single)
+        gradient = jax.jit(jax.grad(lambda height: function(genes._replace(height=height)).sum()))(genes.height)
+        return np.asarray(jax.jit(function)(genes)), np.asarray(gradient)
+
+    (value, gradient), (exact, exact_gradient) = value_and_gradient(True), value_and_gradient(False)
+    assert value[0] == pytest.approx(exact[0], rel=1e-13)
+    assert 0 < abs(value[1] - exact[1]) < 1e-3 and 0 < abs(value[2] - exact[2]) < 0.01
+    assert (abs(gradient - exact_gradient).max(1) < 1e-4 * abs(exact_gradient).max(1)).all()
 
 
 @needs_program("beast-mcmc")

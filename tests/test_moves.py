@@ -34,6 +34,7 @@ CASES = {  # ploidies, settings, a model for each locus, what is sequenced
 }
 HAS_HASTINGS_TERM = [
     "hmc",
+    "glide",
     "exchange",
     "hybridization",
     "all heights",
@@ -97,7 +98,7 @@ def experiment(case, replicates):
     model = prior_model(ploidies, len(loci), "hky", moderate_priors(), settings)
     models = tuple(parse_locus_model(text, model.spec.loci[0]) for text in loci)
     model, rng = (
-        replace(model, spec=replace(model.spec, loci=models, alleles=design.alleles, one_kernel=True)),
+        replace(model, spec=replace(model.spec, loci=models, alleles=design.alleles, one_kernel=True, glides=True)),
         np.random.default_rng(1),
     )
     draws, decide, entries = (
@@ -114,7 +115,9 @@ def experiment(case, replicates):
 
         def one(draw):
             chain = begin(model, *draw)
-            tuning = chain.tuning._replace(ridges=jnp.asarray(ridges), log_step_size=jnp.log(1.2))
+            tuning = chain.tuning._replace(
+                ridges=jnp.asarray(ridges), log_step_size=jnp.log(1.2), log_glide_step=jnp.log(0.8)
+            )
             after = sweep(chain._replace(tuning=tuning), model, draw[0], schedule, 0)
             fresh = metropolis.evaluate(model, draw[0], *after.state[:3])
             stale = sum(jnp.abs(a - b).sum() for a, b in zip(fresh[3:], after.state[3:], strict=True))

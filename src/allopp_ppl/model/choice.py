@@ -16,6 +16,8 @@ from allopp_ppl.trees.taxa import Taxa, species_order
 
 MOST_TIPS = 400
 
+GLIDING_LOCI = 20
+
 
 def _locus_index(data: Dataset, name: str, flag: str) -> int:
     names = [locus.name for locus in data.loci]
@@ -91,7 +93,7 @@ def choose_model(data: Dataset, settings: Settings, priors: Priors) -> Model:
     spec = ModelSpec(
         replace(taxa, max_hybridizations=most), prior, infer, _locus_models(data, settings), reference, data.alleles
     )
-    return Model(spec, priors, species)
+    return Model(replace(spec, glides=len(spec.loci) >= GLIDING_LOCI), priors, species)
 
 
 def describe_model(model: Model, data: Dataset) -> dict[str, Any]:

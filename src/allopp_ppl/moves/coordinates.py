@@ -74,16 +74,45 @@ def _bijection(site: dict[str, Any]) -> Any:
     return biject_to(site["fn"].support)
 
 
-def to_coordinates(model: Model, state: State) -> tuple[Sites, Frame]:
-    taxa, genes, n = model.spec.taxa, state.genes, state.genes.capacity
+def _from_coordinate(site: dict[str, Any], coordinates: Sites, active: dict[str, Array]) -> tuple[Array, Array]:
+    """A site's value and log Jacobian."""
+    name = site["name"]
+    unconstrained = coordinates[name] + POWER_OF_HEIGHT.get(name, 0) * coordinates["node_height"][0]
+    unconstrained = jnp.where(active[name], unconstrained, 0.0) if name in active else unconstrained
+    value = _bijection(site)(unconstrained)
+    return value, _bijection(site).log_abs_det_jacobian(unconstrained, value).sum()
+
+
+def shared_coordinates(model: Model, state: State) -> Sites:
+    """Of everything but the gene trees."""
+    taxa = model.spec.taxa
     coordinates = _species_to_coordinates(taxa, state.topology, state.sites)
     log_root, active = coordinates["node_height"][0], active_slots(taxa, state.topology)
     trace = traced(model.parameters, lambda site: state.sites[site["name"]], state.topology)
     for name in sorted(state.sites.keys() - coordinates.keys()):
         value = _bijection(trace[name]).inv(state.sites[name]) - POWER_OF_HEIGHT.get(name, 0) * log_root
         coordinates[name] = jnp.where(active[name], value, 0.0) if name in active else value
+    return coordinates
 
-    segments = model.segments(state.topology, state.sites)
+
+def shared_sites(model: Model, state: State, coordinates: Sites) -> tuple[Sites, Float[Array, ""]]:
+    """The state's sites after a move to these coordinates of some of them, the heights among them; and the log Jacobian."""
+    sites, log_jacobian = _species_heights(model.spec.taxa, state.topology, coordinates)
+    active, jacobians = active_slots(model.spec.taxa, state.topology), [log_jacobian]
+
+    def value_of(site: dict[str, Any]) -> Array:
+        if (name := site["name"]) in coordinates and name not in sites:
+            sites[name], log_jacobian = _from_coordinate(site, coordinates, active)
+            jacobians.append(log_jacobian)
+        return sites.setdefault(name, state.sites[name])
+
+    traced(model.parameters, value_of, state.topology)
+    return sites, jnp.stack(jacobians).sum()
+
+
+def to_coordinates(model: Model, state: State) -> tuple[Sites, Frame]:
+    taxa, genes, n = model.spec.taxa, state.genes, state.genes.capacity
+    coordinates, segments = shared_coordinates(model, state), model.segments(state.topology, state.sites)
     placement = place(segments, genes)
     segment, parent = placement.segment, jax.vmap(parents)(genes)[:, n:] - n
     has_parent = (parent != jnp.arange(n - 1)[None, :]) & (jnp.take_along_axis(segment, parent, 1) == segment)
@@ -103,7 +132,7 @@ def from_coordinates(model: Model, loci: Loci, state: State, frame: Frame, coord
     """The model's log density in these coordinates, and the state at them, whose gene trees are not yet sorted."""
     taxa, topology, genes = model.spec.taxa, state.topology, state.genes
     sites, log_jacobian = _species_heights(taxa, topology, coordinates)
-    log_root, active, jacobians = coordinates["node_height"][0], active_slots(taxa, topology), [log_jacobian]
+    active, jacobians = active_slots(taxa, topology), [log_jacobian]
 
     def gene_heights() -> Array:
         segments, segment, value = model.segments(topology, sites), frame.placement.segment, coordinates["gene_height"]
@@ -120,10 +149,8 @@ def from_coordinates(model: Model, loci: Loci, state: State, frame: Frame, coord
         if name == "gene_height":
             sites[name] = gene_heights()
         elif name not in sites:
-            unconstrained = coordinates[name] + POWER_OF_HEIGHT.get(name, 0) * log_root
-            unconstrained = jnp.where(active[name], unconstrained, 0.0) if name in active else unconstrained
-            sites[name] = _bijection(site)(unconstrained)
-            jacobians.append(_bijection(site).log_abs_det_jacobian(unconstrained, sites[name]).sum())
+            sites[name], log_jacobian = _from_coordinate(site, coordinates, active)
+            jacobians.append(log_jacobian)
         return sites[name]
 
     terms = log_terms(traced(model, value_of, loci, topology, genes, frame.placement))

@@ -1,5 +1,6 @@
 """Hamiltonian Monte Carlo on all continuous sites at once, with each gene node held in its segment."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,13 +9,12 @@ from jaxtyping import Array, Float, Int
 
 from allopp_ppl.model.joint import Model
 from allopp_ppl.model.loci import Loci
-from allopp_ppl.moves import state as metropolis
-from allopp_ppl.moves.chance import Key, uniforms
+from allopp_ppl.moves.chance import Key
 from allopp_ppl.moves.coordinates import from_coordinates, to_coordinates
 from allopp_ppl.moves.crowding import crowding
+from allopp_ppl.moves.leapfrog import leapfrog
 from allopp_ppl.moves.shift import shifted_sites
 from allopp_ppl.moves.state import State, Tally
-from allopp_ppl.trees.arrays import select
 from allopp_ppl.trees.gene_tree import sort_by_height
 from allopp_ppl.trees.species_tree import Sites
 
@@ -89,39 +89,8 @@ def hmc(
     def log_density(position: Blocks) -> tuple[Array, State]:
         return from_coordinates(model, loci, state, frame, _from_blocks(model, position, coordinates))
 
-    def energy(momentum: Blocks, value: Array) -> Array:
-        return sum(((part**2).sum() / 2 for part in momentum), -value)
-
-    dense, diagonal = start.dense.size, start.diagonal.size
-    uniform = uniforms(key, dense + diagonal + start.gene.size + 2)
-    noise = jax.lax.erf_inv(2 * uniform[2:] - 1) * 2**0.5
-    momentum = Blocks(
-        noise[:dense], noise[dense : dense + diagonal], noise[dense + diagonal :].reshape(start.gene.shape)
-    )
-    step_size = step_size * (0.6 + 0.8 * uniform[0])
-
-    def leapfrog(index: Array, carry: tuple) -> tuple:
-        """Round 0 only evaluates the start, so that the gradient is compiled once."""
-        position, moving, _, _, _, at_start = carry
-        velocity = whiten(factor, moving)
-        position = jax.tree.map(lambda x, v: x + (index > 0) * step_size * v, position, velocity)
-        (value, reached), gradient = jax.value_and_grad(log_density, has_aux=True)(position)
-        kick = jnp.where((index == 0) | (index == steps), 0.5, 1.0) * step_size
-        moving = jax.tree.map(lambda p, g: p + kick * g, moving, whiten(factor.T, gradient))
-        return position, moving, value, reached, gradient, select(index == 0, (value, gradient), at_start)
-
-    zero = jnp.zeros(())
-    end, final_momentum, value, reached, gradient, (start_value, start_gradient) = jax.lax.fori_loop(
-        0, steps + 1, leapfrog, (start, momentum, zero, state, start, (zero, start))
-    )
-    genes = reached.genes
-    in_order = jax.vmap(
-        lambda tree: ((tree.node_height[tree.children] < tree.height[:, None]).all(1) | ~tree.real).all()
-    )(genes)
-    change = jnp.where(in_order.all() | jnp.isnan(value), value - start_value, -jnp.inf)
-    kinetic = energy(momentum, zero) - energy(final_momentum, zero)
-    accepted, tally = metropolis.decide(uniform[1], change, kinetic)
-    reached = reached._replace(genes=jax.vmap(sort_by_height)(genes))
-    state, position, gradient = select(accepted, (reached, end, gradient), (state, start, start_gradient))
-    acceptance = jnp.nan_to_num(jnp.exp(jnp.minimum(change + kinetic, 0.0)))
-    return state, tally, Visit(position, gradient, jnp.where(genes.real, gene_class, -1), crowded, acceptance)
+    both_ways = partial(whiten, factor), partial(whiten, factor.T)
+    end = leapfrog(key, state, start, log_density, both_ways, step_size, steps)
+    genes = jax.vmap(sort_by_height)(end.state.genes)
+    visit = Visit(end.position, end.gradient, jnp.where(genes.real, gene_class, -1), crowded, end.acceptance)
+    return end.state._replace(genes=genes), end.tally, visit

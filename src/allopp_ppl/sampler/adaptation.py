@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from allopp_ppl.model.spec import ModelSpec
 from allopp_ppl.moves.hmc import Blocks, Metric, Visit
 from allopp_ppl.moves.shift import site_of_entry
 from allopp_ppl.moves.state import Tally
@@ -27,6 +28,8 @@ USEFUL_ACCEPTANCE = {FLIP: 0.1, REARRANGE: 0.01}
 class Tuning(NamedTuple):
     metric: Metric
     log_step_size: Float[Array, ""]
+    glide_factor: Float[Array, "entry entry"]
+    log_glide_step: Float[Array, ""]
     ridges: Float[Array, "entry entry"]  # row i: how the other entries go along with entry i
     slowness: Float[Array, " entry"]  # autocorrelation times, in sweeps
     log_shift: Float[Array, "move entry"]
@@ -42,6 +45,7 @@ class Window(NamedTuple):
     gradient: Float[Array, "sweep shared"]
     values: Float[Array, "sweep entry"]  # logs, relative to the root's height
     in_use: Bool[Array, "sweep entry"]
+    glide_gradient: Float[Array, "sweep entry"]
     diagonal: Float[Array, "3 other"]  # sums of positions, squared positions and squared gradients
     gene: Float[Array, "2 locus class"]  # counts, and sums of squared gradients
     crowding: Float[Array, " entry"]  # summed
@@ -58,7 +62,14 @@ def initial(taxa: Taxa, like: Blocks) -> tuple[Tuning, Window]:
     )
     log_shift = jnp.full((len(MOVES), entries), np.log(spread))
     tuning = Tuning(
-        metric, jnp.log(0.1), jnp.zeros((entries, entries)), jnp.ones(entries), log_shift, jnp.ones(len(MOVES))
+        metric,
+        jnp.log(0.1),
+        jnp.eye(entries) * spread * 0.5,
+        jnp.log(0.1),
+        jnp.zeros((entries, entries)),
+        jnp.ones(entries),
+        log_shift,
+        jnp.ones(len(MOVES)),
     )
     window = Window(
         jnp.zeros(()),
@@ -67,6 +78,7 @@ def initial(taxa: Taxa, like: Blocks) -> tuple[Tuning, Window]:
         jnp.zeros((MEMORY, shared)),
         jnp.zeros((MEMORY, entries)),
         jnp.zeros((MEMORY, entries), bool),
+        jnp.zeros((MEMORY, entries)),
         jnp.zeros((3, len(like.diagonal))),
         jnp.zeros((2, loci, classes)),
         jnp.zeros(entries),
@@ -89,7 +101,7 @@ def nudge(log_step: Array, uses: Array, excess_acceptance: Array) -> Array:
     return jnp.clip(log_step + 1.5 * excess_acceptance / (uses + 2) ** 0.6, -20.0, 1.5)
 
 
-def observe(window: Window, sweep: Array, visit: Visit, values: Array, in_use: Array) -> Window:
+def observe(window: Window, sweep: Array, visit: Visit, values: Array, in_use: Array, glide_gradient: Array) -> Window:
     start, end = _bounds(sweep)
     row = (sweep - start) // -(-(end - start) // MEMORY)
     position, gradient = jax.tree.map(jnp.nan_to_num, (visit.position, visit.gradient))
@@ -104,6 +116,7 @@ def observe(window: Window, sweep: Array, visit: Visit, values: Array, in_use: A
         gradient=stored(window.gradient, gradient.dense),
         values=stored(window.values, values),
         in_use=stored(window.in_use, in_use),
+        glide_gradient=stored(window.glide_gradient, jnp.nan_to_num(glide_gradient)),
         diagonal=window.diagonal + jnp.stack([position.diagonal, position.diagonal**2, gradient.diagonal**2]),
         gene=window.gene + gene,
         crowding=window.crowding + visit.crowding,
@@ -132,12 +145,10 @@ def _square_roots(matrix: Array) -> tuple[Array, Array]:
     return root * jnp.sqrt(norm), inverse / jnp.sqrt(norm)
 
 
-def _dense_metric(window: Window, valid: Array, count: Array, previous: Array) -> Array:
+def _dense_metric(position: Array, gradient: Array, valid: Array, count: Array, previous: Array) -> Array:
     """A root of the geometric mean of the draws' covariance and the inverse of their gradients' (as nutpie uses)."""
     shrinkage = len(previous) / (len(previous) + count)
-    draws, gradients = (
-        _covariance(_centred(rows, valid), count, shrinkage) for rows in (window.position, window.gradient)
-    )
+    draws, gradients = (_covariance(_centred(rows, valid), count, shrinkage) for rows in (position, gradient))
     known = (valid.sum(0) >= 5) & (jnp.diag(draws) > 1e-14) & (jnp.diag(gradients) > 1e-14)
     fallback = jnp.sqrt((previous**2).sum(1))
     scale = jnp.where(known, (jnp.diag(draws) / jnp.diag(gradients)) ** 0.25, fallback)
@@ -177,12 +188,18 @@ def _slopes(driver: Array, centred: Array, count: Array) -> Float[Array, "entry 
     return jnp.where(variance > 1e-12, driver.T @ centred / variance, 0.0) * count / (20 + count)
 
 
-def estimate(taxa: Taxa, tuning: Tuning, window: Window, sweep: Array, tally: Tally) -> tuple[Tuning, Window]:
+def estimate(spec: ModelSpec, tuning: Tuning, window: Window, sweep: Array, tally: Tally) -> tuple[Tuning, Window]:
     start, end = _bounds(sweep)
     sweeps, stride = end - start, -(-(end - start) // MEMORY)
     stored = jnp.broadcast_to(window.in_use[:, :1], window.position.shape)
     count, entries = window.in_use[:, 0].sum(dtype=float), window.in_use.shape[1]
-    dense = _dense_metric(window, jnp.concatenate([window.in_use, stored[:, entries:]], 1), count, tuning.metric.dense)
+    dense = _dense_metric(
+        window.position,
+        window.gradient,
+        jnp.concatenate([window.in_use, stored[:, entries:]], 1),
+        count,
+        tuning.metric.dense,
+    )
 
     mean, square, gradient = window.diagonal / sweeps
     variance = square - mean**2
@@ -193,12 +210,16 @@ def estimate(taxa: Taxa, tuning: Tuning, window: Window, sweep: Array, tally: Ta
     gene = jnp.maximum((squares + 10 * overall) / (seen + 10), 0.3) ** -0.5
 
     centred, linear = (_centred(values, window.in_use) for values in (window.values, jnp.exp(window.values)))
-    ridges = jnp.where(is_linear(taxa), _slopes(linear, centred, count), _slopes(centred, centred, count))
+    ridges = jnp.where(is_linear(spec.taxa), _slopes(linear, centred, count), _slopes(centred, centred, count))
     tuning = tuning._replace(
         metric=Metric(dense, diagonal, gene, window.crowding / sweeps),
         ridges=ridges,
         slowness=_slowness(centred, stride),
         share=_shares(tally),
     )
+    if spec.glides:
+        relative = window.position[:, :entries]
+        factor = _dense_metric(relative, window.glide_gradient, window.in_use, count, tuning.glide_factor)
+        tuning = tuning._replace(glide_factor=factor)
     fresh = jax.tree.map(jnp.zeros_like, window)
     return tuning, fresh._replace(shifts=jnp.minimum(window.shifts, 10))

@@ -11,7 +11,7 @@ from allopp_ppl.data.dataset import Dataset
 from allopp_ppl.model.loci import species_of_sequences
 from allopp_ppl.model.spec import ModelSpec
 
-RESTARTS, ROUNDS, MOST_ORDERS = 6, 8, 48
+RESTARTS, ROUNDS, FIRST_ROUNDS, MOST_ORDERS = 6, 14, 3, 48
 
 
 class Distances(NamedTuple):
@@ -67,6 +67,8 @@ def phase(
     distance, weight, _ = distances
     places, tips, every = _places(spec, individual, species), spec.taxa.tips, np.arange(len(distance))
 
+    sister = (spec.taxa.species_of_tip[:, None] == spec.taxa.species_of_tip[None, :]) & ~np.eye(tips, dtype=bool)
+
     def assign(tip_of: np.ndarray, sequences: np.ndarray, chosen: np.ndarray) -> None:
         locus, place = np.nonzero(sequences >= 0)
         tip_of[locus, sequences[locus, place]] = chosen[locus, place]
@@ -75,12 +77,16 @@ def phase(
         tip_of = spec.taxa.first_tip[species]
         for own_tips, sequences in places:
             assign(tip_of, sequences, rng.permuted(np.tile(own_tips, (len(every), 1)), axis=1))
-        # One well-sampled locus breaks the symmetry between subgenomes in the first round.
+        # One well-sampled locus breaks the symmetry between subgenomes in the first rounds.
         coverage = weight.sum((1, 2)) ** 2 + 1e-9
-        emphasis = np.where(every == rng.choice(every, p=coverage / coverage.sum()), 1.0, 1e-3)[:, None, None]
+        emphasis = np.where(every == rng.choice(every, p=coverage / coverage.sum()), 1.0, 0.01 / len(every))[
+            :, None, None
+        ]
         for turn in range(ROUNDS):
             before = tip_of.copy()
-            mean, _ = between(tip_of, tips, distance, weight * (emphasis if turn == 0 else 1.0))
+            mean, _ = between(tip_of, tips, distance, weight * (emphasis if turn < FIRST_ROUNDS else 1.0))
+            # Individuals of one species would as readily settle on opposite phases, unless told that like goes with like.
+            np.fill_diagonal(mean, np.minimum(np.diag(mean), np.where(sister, mean / 2, np.inf).min(1)))
             for own_tips, sequences in places:
                 if factorial(len(own_tips)) <= MOST_ORDERS:
                     orders = np.array(list(permutations(range(len(own_tips)))))
@@ -92,7 +98,7 @@ def phase(
                 misfit = (np.sqrt(distance[every[:, None], sequences])[:, :, None] - np.sqrt(expected)) ** 2
                 cost = (trust[:, :, None] * misfit).sum(3)[:, np.arange(len(own_tips)), orders].sum(2)
                 assign(tip_of, sequences, own_tips[orders[(cost + 1e-12 * rng.random(cost.shape)).argmin(1)]])
-            if turn and (before == tip_of).all():
+            if turn >= FIRST_ROUNDS and (before == tip_of).all():
                 break
         expected = between(tip_of, tips, distance, weight)[0][tip_of[:, :, None], tip_of[:, None, :]]
         return float((weight * (np.sqrt(distance) - np.sqrt(expected)) ** 2).sum()), tip_of

@@ -10,7 +10,7 @@ from allopp_ppl.moves.flip import ALLELE, GENE_CLADE, INDIVIDUAL, SPECIES_CLADE
 from allopp_ppl.moves.recoalesce import ANYWHERE, NEXT_DOOR
 from allopp_ppl.moves.respond import CARRY, GIVE_WAY, REATTACH, REDRAW, STILL, TRADE
 
-FLIP, SHIFT, REARRANGE, RECOALESCE, HMC = range(5)
+FLIP, SHIFT, REARRANGE, RECOALESCE, HMC, GLIDE = range(6)
 HEIGHT, THETA, ALL_THETAS, ALL_HEIGHTS, TRADE_OFF, RIDGE, HYBRIDIZATION = range(7)
 HOP, SLIDE, LEAP, JUMP = range(4)
 REACH = np.array([[0.0, 0.35, 0.0], [0.7, 0.1, 1.0], [1.5, 0.6, 0.0], [0.0, 0.0, 0.0]])  # the fields of `Reach`
@@ -27,6 +27,7 @@ MOVES = {
     "recoalesce": Move(RECOALESCE, ANYWHERE),
     "exchange": Move(RECOALESCE, NEXT_DOOR),
     "hmc": Move(HMC),
+    "glide": Move(GLIDE),
     "flip individual": Move(FLIP, INDIVIDUAL),
     "flip individual, trade": Move(FLIP, INDIVIDUAL, TRADE),
     "flip individual, redraw": Move(FLIP, INDIVIDUAL, REDRAW),
@@ -68,16 +69,17 @@ class Schedule(NamedTuple):
     length: Int[Any, ""]
     recoalescences: Int[Any, ""]  # for each "recoalesce" or "exchange" in the program
     leapfrog_steps: Int[Any, ""]
+    glide_steps: Int[Any, ""]
 
 
-def schedule_of(counts: dict[str, int], recoalescences: int, leapfrog_steps: int) -> Schedule:
+def schedule_of(counts: dict[str, int], recoalescences: int, leapfrog_steps: int, glide_steps: int = 4) -> Schedule:
     """Spread each move's turns evenly over the sweep."""
     turns = sorted(
         ((turn + 0.5) / count, list(MOVES).index(name)) for name, count in counts.items() for turn in range(count)
     )
     program = np.zeros(PROGRAM_LENGTH, int)
     program[: len(turns)] = [move for _, move in turns]
-    return Schedule(program, np.array(len(turns)), np.array(recoalescences), np.array(leapfrog_steps))
+    return Schedule(program, np.array(len(turns)), *map(np.array, (recoalescences, leapfrog_steps, glide_steps)))
 
 
 def _between(low: int, value: float, high: int) -> int:
@@ -90,6 +92,7 @@ def default_schedule(spec: ModelSpec, sequences: int) -> Schedule:
     # HMC is enough for the heights and θ until many coalescences to a branch hem them in.
     hemmed = loci * sequences / taxa.tips
     shifts = _between(1, size * min(hemmed / 12, 2), 20)
+    walks = max(1, shifts // 2) if spec.glides else shifts  # a glide does the work of most walks
     scales = _between(0, 4 / loci, 4)  # a few loci leave the overall scales open
     breadth = 1 + (taxa.tips > 24)  # in a large family, phasings and gene trees are what holds the legs in place
     flips = _between(1, sequences / 16, 6) * breadth * (taxa.polyploids > 0)
@@ -98,21 +101,22 @@ def default_schedule(spec: ModelSpec, sequences: int) -> Schedule:
         "recoalesce": 2 * breadth,
         "exchange": (1 + (sequences > 8)) * breadth**2,
         "hmc": 1,
+        "glide": int(spec.glides),
         **{
             name: flips
             for name, move in MOVES.items()
             if move.family == FLIP and (spec.alleles or move.variant != ALLELE)
         },
         "height": shifts,
-        "theta": 2 * shifts,
-        "ridge": shifts,
-        "height, carry": max(1, shifts // 2),
-        "theta, carry": shifts,
-        "ridge, carry": 2 * shifts,
+        "theta": 2 * walks,
+        "ridge": walks,
+        "height, carry": max(1, walks // 2),
+        "theta, carry": walks,
+        "ridge, carry": 2 * walks,
         "height, give way": shifts * (hemmed > 6),
-        "ridge, give way": shifts * (hemmed > 6),
-        "hybridization": _between(1, hemmed / 2, 16) * taxa.is_network,
-        "hybridization, carry": _between(0, hemmed / 12, 2) * taxa.is_network,
+        "ridge, give way": walks * (hemmed > 6),
+        "hybridization": _between(1, hemmed / 2, 6 if spec.glides else 16) * taxa.is_network,
+        "hybridization, carry": _between(0, hemmed / 12, 2 - spec.glides) * taxa.is_network,
         "all heights": scales,
         "all heights, carry": scales // 2,
         "all thetas, carry": max(1, scales),
@@ -121,4 +125,4 @@ def default_schedule(spec: ModelSpec, sequences: int) -> Schedule:
     }
     if spec.infer_hybridizations:
         counts |= {"split or merge": rearrangements, "split or merge, carry": rearrangements}
-    return schedule_of(counts, max(2, round(sequences / 5), round(8 / loci)), 6)
+    return schedule_of(counts, max(2, round(sequences / 5), round(8 / loci)), 6, 12)

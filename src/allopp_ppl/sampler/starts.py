@@ -152,4 +152,6 @@ def begin(model: Model, loci: Loci, start: Start) -> Chain:
         blocks, blocks, jnp.full(blocks.gene.shape, -1, int), jnp.ones(len(site_of_entry(taxa))), jnp.zeros(())
     )
     tally = Tally(*jnp.zeros((3, len(MOVES))))
-    return Chain(start.seed, jnp.zeros((), int), state, *adaptation.initial(taxa, blocks), tally, visit)
+    return Chain(
+        start.seed, jnp.zeros((), int), state, *adaptation.initial(taxa, blocks), tally, visit, 0 * visit.crowding
+    )

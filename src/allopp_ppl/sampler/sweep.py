@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from allopp_ppl.model.joint import Model
 from allopp_ppl.model.loci import Loci
 from allopp_ppl.moves.chance import Key, fold, uniforms
 from allopp_ppl.moves.flip import flip
+from allopp_ppl.moves.glide import glide
 from allopp_ppl.moves.hmc import Visit, hmc
 from allopp_ppl.moves.proposal import Proposal
 from allopp_ppl.moves.rearrange import rearrange
@@ -34,6 +35,7 @@ class Chain(NamedTuple):
     window: Window
     tally: Tally  # of each move, in this window of warm-up or since warm-up ended
     visit: Visit  # the last trajectory
+    glide_gradient: Float[Array, " entry"]
 
 
 def _propose_and_respond(
@@ -84,7 +86,18 @@ def _make_move(
         window = window._replace(trajectories=window.trajectories + adapting)
         return chain._replace(state=state, tuning=tuning, window=window, visit=visit), tally
 
+    def gliding() -> tuple[Chain, Tally]:
+        tuning = chain.tuning
+        end = glide(
+            key, chain.state, model, loci, tuning.glide_factor, jnp.exp(tuning.log_glide_step), schedule.glide_steps
+        )
+        excess = end.acceptance - adaptation.HMC_ACCEPTANCE
+        nudged = adaptation.nudge(tuning.log_glide_step, chain.window.trajectories, excess)
+        tuning = tuning._replace(log_glide_step=jnp.where(adapting, nudged, tuning.log_glide_step))
+        return chain._replace(state=end.state, tuning=tuning, glide_gradient=end.gradient), end.tally
+
     branches = [lambda: _propose_and_respond(key, chain, model, loci, move, adapting), gene_trees, continuous]
+    branches += [gliding] * model.spec.glides
     chain, tally = jax.lax.switch(family - HMC + 2, branches)  # the index is clipped at 0
     counted = jax.tree.map(lambda total, count: put(total, move, total[move] + count), chain.tally, tally)
     return chain._replace(tally=counted)
@@ -112,11 +125,16 @@ def sweep(chain: Chain, model: Model, loci: Loci, schedule: Schedule, warmup: Ar
 
     def learn() -> tuple[Tuning, Window]:
         seen = adaptation.observe(
-            window, chain.sweeps, chain.visit, relative_values(taxa, chain.state), in_use(taxa, chain.state)
+            window,
+            chain.sweeps,
+            chain.visit,
+            relative_values(taxa, chain.state),
+            in_use(taxa, chain.state),
+            chain.glide_gradient,
         )
         return jax.lax.cond(
             is_end,
-            lambda: adaptation.estimate(taxa, chain.tuning, seen, chain.sweeps, chain.tally),
+            lambda: adaptation.estimate(model.spec, chain.tuning, seen, chain.sweeps, chain.tally),
             lambda: (chain.tuning, seen),
         )
 

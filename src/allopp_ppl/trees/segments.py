@@ -92,6 +92,8 @@ def to_height(segments: Segments, tip: Int[Array, " point"], level: Float[Array,
     segment = first(bottoms == bottoms.max(1, keepdims=True))
     gained = level - segments.level[segment]
     log_growth = segments.slope[segment] * gained
-    ratio = jnp.where(jnp.abs(log_growth) < 1e-12, 1.0, jnp.expm1(log_growth) / log_growth)
+    flat = jnp.abs(log_growth) < 1e-8
+    safe = jnp.where(flat, 1.0, log_growth)
+    ratio = jnp.where(flat, 1 + log_growth / 2, jnp.expm1(safe) / safe)
     height = segments.bottom[segment] + segments.theta[segment] * gained * ratio
     return height, jnp.log(segments.theta)[segment] + log_growth

@@ -1,0 +1,48 @@
+"""Where a sweep's time goes, after warm-up.
+
+usage: python benchmarks/sweep_time.py DATA
+
+Each kind of move is timed by a schedule that holds nothing else. The fastest of several tries counts.
+"""
+
+import sys
+import timeit
+from collections import Counter
+
+import allopp_ppl as allopp
+from allopp_ppl.model.choice import choose_model
+from allopp_ppl.moves.respond import STILL
+from allopp_ppl.sampler.engine import Engine
+from allopp_ppl.sampler.schedule import FLIP, HMC, MOVES, REARRANGE, RECOALESCE, Move, schedule_of
+from allopp_ppl.settings import Settings
+
+WARMUP, SWEEPS = 120, 8
+KINDS = {HMC: "HMC", RECOALESCE: "gene trees", FLIP: "flips", REARRANGE: "species topology"}
+
+
+def kind_of(move: Move) -> str:
+    return KINDS.get(move.family, f"shifts, gene trees {'still' if move.response == STILL else 'responding'}")
+
+
+def main(folder: str) -> None:
+    data, settings = allopp.load(folder, ignore_unlisted=True), Settings()
+    engine = Engine(choose_model(data, settings, allopp.Priors()), data, settings)
+    chains = engine.start(1, 1)
+    engine.prepare(chains)
+    chains, whole = engine.advance(chains, WARMUP, 1, WARMUP)[0], engine.schedule
+    turns = Counter(list(MOVES)[move] for move in whole.program[: whole.length])
+
+    def seconds(kind: str | None) -> float:
+        counts = {name: count for name, count in turns.items() if kind_of(MOVES[name]) == kind}
+        engine.schedule = schedule_of(counts, int(whole.recoalescences), int(whole.leapfrog_steps))
+        return min(timeit.repeat(lambda: engine.advance(chains, WARMUP, 1, SWEEPS), number=1, repeat=5)) / SWEEPS
+
+    idle = seconds(None)
+    times = Counter({kind: seconds(kind) - idle for kind in set(map(kind_of, MOVES.values()))})
+    for kind, own in times.most_common():
+        print(f"{kind:32}{own / times.total():4.0%}")
+    print(f"{folder}: {1000 * times.total():.1f} ms a sweep")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
