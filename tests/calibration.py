@@ -1,5 +1,6 @@
 """Simulation-based calibration: draw from the prior, simulate, infer from the data alone, and rank the truth."""
 
+from dataclasses import replace
 from functools import cache, partial
 from itertools import combinations
 
@@ -83,6 +84,7 @@ def calibrate(case, fault=""):
     ploidies, flags, design = CASES[case]
     priors = Priors(eta=dist.LogNormal(-5.5, 0.6), lambda_=dist.LogNormal(3.5, 0.5), clock_rate=dist.LogNormal(0, 0.5))
     model, settings = prior_model(ploidies, LOCI, "hky", priors, flags), Settings(**flags)
+    model = replace(model, spec=replace(model.spec, glides=case == "events"))  # as it would with many loci
     packing, rows = Packing(32, LOCI * -(-SITES // 32), capacity(model, design)), []
     for replicate in range(REPLICATES):
         rng = np.random.default_rng([list(CASES).index(case), replicate])

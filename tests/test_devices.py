@@ -42,7 +42,7 @@ def test_numpyro_drives_the_kernel(x64, demo):
 def test_the_whole_sweep_lowers_for_cuda(x64, settings):
     data = allopp.load(DATA / "B3_3x1")
     model, packing = choose_model(data, Settings(**settings), allopp.Priors()), packing_for(data)
-    model, loci = replace(model, spec=replace(model.spec, batched=True)), pack(data, packing)
+    model, loci = replace(model, spec=replace(model.spec, batched=True, glides=True)), pack(data, packing)
     shapes = jax.eval_shape(
         lambda start: begin(model, loci, start), draw_start(np.random.default_rng(1), model, data, loci)
     )

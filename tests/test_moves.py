@@ -75,6 +75,7 @@ def statistics(model, state):
         },
         **{name: jnp.log(value.reshape(-1)[0]) for name, value in state.sites.items() if name not in site},
         "root": jnp.log(history.height[-1]),
+        "hybridizations near a bound": jnp.where(used & (site == "hybrid_height"), abs(logs), 0.0).sum(),
         "hybridizations": topology.hybridizations,
         "balance": sizes.sum(),
         "nodes without a diploid": (~topology.has_diploid).sum(),
@@ -116,7 +117,7 @@ def experiment(case, replicates):
         def one(draw):
             chain = begin(model, *draw)
             tuning = chain.tuning._replace(
-                ridges=jnp.asarray(ridges), log_step_size=jnp.log(1.2), log_glide_step=jnp.log(0.8)
+                ridges=jnp.asarray(ridges), log_step_size=jnp.log(1.2), log_glide_step=jnp.log(2.2)
             )
             after = sweep(chain._replace(tuning=tuning), model, draw[0], schedule, 0)
             fresh = metropolis.evaluate(model, draw[0], *after.state[:3])

@@ -24,6 +24,7 @@ from allopp_ppl.sampler.sweep import Chain
 from allopp_ppl.settings import Settings
 
 CHAIN_AXES: Any = Chain(*(None if field == "sweeps" else 0 for field in Chain._fields))  # type: ignore[arg-type]
+ON_ONE_DEVICE = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
 
 
 def find_devices(settings: Settings) -> list[Any]:
@@ -97,7 +98,7 @@ class Engine:
             self._whole, shardings = whole, Loci(split, split, split, whole, whole)
             options = {"in_shardings": (whole, shardings, *[whole] * 4), "out_shardings": whole}
         else:
-            self._whole = jax.sharding.SingleDeviceSharding(self.devices[0])
+            self._whole = ON_ONE_DEVICE(self.devices[0])
             shardings = Loci(*[self._whole] * 5)
         function = batched_advance(self.model) if self.batched else partial(advance, self.model)
         arguments = stacked(chains) if self.batched else chains[0], self.loci, self.schedule, *counts
