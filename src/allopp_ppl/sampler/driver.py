@@ -118,7 +118,9 @@ class Driver:
 
     def _end_stage_of_warmup(self) -> None:
         at, later = self.position, [stage for stage in WARMUP_STAGES if stage > self.position.warmup]
-        wants_fine_tuning = self.settings.target >= 400 and at.warmup == WARMUP_STAGES[0]
+        # A high target repays finer tuning, and with very many loci a short window sees too little of the valleys.
+        stage = 2 if len(self.engine.data.loci) >= 500 else int(self.settings.target >= 400)
+        wants_fine_tuning = at.warmup < WARMUP_STAGES[stage]
         if (
             self.settings.warmup is None
             and later
