@@ -74,8 +74,6 @@ def analyse(task: dict[str, Any]) -> dict[str, Any]:
     }
     for name in ("zeta", "root_height"):
         row |= dict(
-            zip(
-                (name, f"{name}_low", f"{name}_high"), (float(series[name].mean()), *hpd(series[name])), strict=True
-            )
+            zip((name, f"{name}_low", f"{name}_high"), (float(series[name].mean()), *hpd(series[name])), strict=True)
         )
     return {**row, "cpu_seconds": time.process_time() - began}
