@@ -1,6 +1,6 @@
 """The main statistics of a run, and the rule that says when they have converged."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,10 +100,19 @@ def _verdict(named: list[tuple[str, Any]]) -> Verdict:
     return Verdict(float(ess.min()), float(r_hat.max()), named[ess.argmin()][0])
 
 
-def judge(draws: Mapping[str, np.ndarray], taxa: Taxa) -> Verdict:
+def _main_statistics(draws: Mapping[str, np.ndarray], taxa: Taxa) -> Iterator[tuple[str, Any]]:
     series = scalars(draws)
-    clades = [("a clade", presence) for presence in uncertain_clades(draws["parent"], taxa)]
-    return _verdict([*((name, series[name]) for name in MAIN if name in series), *clades])
+    yield from ((name, series[name]) for name in MAIN if name in series)
+    yield from (("a clade", presence) for presence in uncertain_clades(draws["parent"], taxa))
+
+
+def judge(draws: Mapping[str, np.ndarray], taxa: Taxa) -> Verdict:
+    return _verdict(list(_main_statistics(draws, taxa)))
+
+
+def has_converged(draws: Mapping[str, np.ndarray], taxa: Taxa, target: int) -> bool:
+    """As `judge` would find, but it stops at the first statistic that falls short."""
+    return all(_verdict([statistic]).meets(target) for statistic in _main_statistics(draws, taxa))
 
 
 def is_still_drifting(draws: Mapping[str, np.ndarray]) -> bool:

@@ -151,9 +151,12 @@ class Driver:
         elif not at.warming_up and self.sweeps >= at.warmup + at.next_check:
             self._judged_at = self.sweeps - at.warmup
             at.next_check = max(self._judged_at + 20, int(self._judged_at * CHECK_GROWTH))
-            if not self.settings.draws or self.progress.shown:
-                self.verdict = convergence.judge(self.draws.read(convergence.FIELDS), self.engine.model.spec.taxa)
-                at.converged_for = self.settings.target * self.verdict.meets(self.settings.target)
+            target, taxa = self.settings.target, self.engine.model.spec.taxa
+            if self.progress.shown:
+                self.verdict = convergence.judge(self.draws.read(convergence.FIELDS), taxa)
+                at.converged_for = target * self.verdict.meets(target)
+            elif not self.settings.draws:
+                at.converged_for = target * convergence.has_converged(self.draws.read(convergence.FIELDS), taxa, target)
         at.seconds[phase] += time.monotonic() - began
 
     def _show(self, time_allowed: float) -> None:
