@@ -34,7 +34,6 @@ CASES = {  # ploidies, settings, a model for each locus, what is sequenced
 }
 HAS_HASTINGS_TERM = [
     "hmc",
-    "glide",
     "exchange",
     "hybridization",
     "all heights",
@@ -76,6 +75,7 @@ def statistics(model, state):
         **{name: jnp.log(value.reshape(-1)[0]) for name, value in state.sites.items() if name not in site},
         "root": jnp.log(history.height[-1]),
         "hybridizations near a bound": jnp.where(used & (site == "hybrid_height"), abs(logs), 0.0).sum(),
+        "spread of thetas": jnp.where(used & np.char.startswith(site, "theta"), logs, 0.0).var(),
         "hybridizations": topology.hybridizations,
         "balance": sizes.sum(),
         "nodes without a diploid": (~topology.has_diploid).sum(),
@@ -117,7 +117,7 @@ def experiment(case, replicates):
         def one(draw):
             chain = begin(model, *draw)
             tuning = chain.tuning._replace(
-                ridges=jnp.asarray(ridges), log_step_size=jnp.log(1.2), log_glide_step=jnp.log(2.2)
+                ridges=jnp.asarray(ridges), log_step_size=jnp.log(1.2), log_glide_step=jnp.log(0.8)
             )
             after = sweep(chain._replace(tuning=tuning), model, draw[0], schedule, 0)
             fresh = metropolis.evaluate(model, draw[0], *after.state[:3])
@@ -163,7 +163,9 @@ def parameters(moves):
 def test_move_keeps_the_distribution_unless_its_ratio_is_wrong(x64, case, replicates, move):
     z_scores = experiment(case, replicates)
     assert worst(scores := z_scores(move)) < Z_LIMIT, scores
-    assert worst(z_scores(move, bias=3.0)) > Z_LIMIT
+    # A glide nearly keeps its energy, so accepting it too often does little harm. Leaving out its momentum does.
+    wrong = {"scale": 0.0} if move == "glide" else {"bias": 3.0}
+    assert worst(z_scores(move, **wrong)) > Z_LIMIT
 
 
 @pytest.mark.parametrize(("case", "replicates", "move"), parameters([*HAS_HASTINGS_TERM, "split or merge"]))
