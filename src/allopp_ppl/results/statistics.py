@@ -79,7 +79,8 @@ def summary_of(posterior: Posterior) -> dict[str, Any]:
 
 def predictive_checks(posterior: Posterior) -> list[dict[str, Any]]:
     """A locus stands out if a statistic is in the outer 1% of its replicates, and four standard deviations from their
-    median. That spread is read off the central 80%, because a paralogue inflates θ and with it the replicates' tails."""
+    median. A paralogue inflates θ and with it the tails of its own replicates. So that spread is read off the central 80%,
+    and an isolation of five standard deviations need only be in the outer 5%."""
     rows = []
     for name, variable in posterior.groups["posterior_predictive"].data_vars.items():
         replicated, observed = (
@@ -87,8 +88,10 @@ def predictive_checks(posterior: Posterior) -> list[dict[str, Any]]:
             posterior.groups["observed_data"][name].values,
         )
         for locus, draws, value in zip(posterior.data.loci, replicated.T, observed, strict=True):
-            beyond = min((draws >= value).mean(), (draws <= value).mean()) <= 0.01
+            tail = min((draws >= value).mean(), (draws <= value).mean())
             low, median, high = np.quantile(draws, [0.1, 0.5, 0.9])
+            deviations = (value - median) / max((high - low) / 2.56, 0.005)
+            is_isolated = name == "isolation" and tail <= 0.05 and deviations > 5
             rows.append(
                 {
                     "locus": locus.name,
@@ -96,7 +99,7 @@ def predictive_checks(posterior: Posterior) -> list[dict[str, Any]]:
                     "observed": float(value),
                     "expected": float(draws.mean()),
                     "p": float((draws > value).mean() + (draws == value).mean() / 2),
-                    "stands_out": bool(beyond and abs(value - median) > 4 * max((high - low) / 2.56, 0.005)),
+                    "stands_out": bool(is_isolated or (tail <= 0.01 and abs(deviations) > 4)),
                 }
             )
     return rows
