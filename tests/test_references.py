@@ -28,11 +28,10 @@ def probability_of_parents(result, species, lineages):
     )
 
 
-TUNING_BIAS = pytest.mark.xfail(reason="BEAST's endless tuning biases this reference: see docs/validation.md")
 REFERENCES = sorted(file.stem for file in (DATA / "reference").glob("*.json"))
 
 
-@pytest.mark.parametrize("name", [pytest.param(x, marks=[TUNING_BIAS] * (x == "silene.net")) for x in REFERENCES])
+@pytest.mark.parametrize("name", REFERENCES)
 def test_posterior_is_beasts(name, tmp_path):
     reference, data = json.loads((DATA / "reference" / f"{name}.json").read_text()), name.partition(".")[0]
     folder = DATA / data if (DATA / data).is_dir() else SHARED / "data" / data

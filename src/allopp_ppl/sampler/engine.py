@@ -101,10 +101,11 @@ class Engine:
             self._whole = ON_ONE_DEVICE(self.devices[0])
             shardings = Loci(*[self._whole] * 5)
         function = batched_advance(self.model) if self.batched else partial(advance, self.model)
-        arguments = stacked(chains) if self.batched else chains[0], self.loci, self.schedule, *counts
-        self._advance = self._compile("advance", function, arguments, self.devices, **options)
         with jax.enable_x64(True):
             self._loci = jax.tree.map(self._put, self.loci, shardings)
+        loci = self._loci if self.spans_hosts else self.loci  # JAX will not split a NumPy array between hosts
+        arguments = stacked(chains) if self.batched else chains[0], loci, self.schedule, *counts
+        self._advance = self._compile("advance", function, arguments, self.devices, **options)
 
     def _put(self, values: np.ndarray, sharding: Any = None) -> Any:
         values = np.asarray(values)
