@@ -11,6 +11,7 @@ SMALL = 'length = {"draws": 30, "warmup": 20}'
 OTHER_PARAMETERS = {
     "4-pachycladon": f"study_file = {str(SHARED / 'data/treebase/S2250.xml')!r}",
     "5-gpu": "data = allopp.demo_data()",
+    "6-simulation-study": 'analyses_file, theta = "study-analyses.tsv", 0.008',
 }
 
 
