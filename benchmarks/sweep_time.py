@@ -13,11 +13,11 @@ import allopp_ppl as allopp
 from allopp_ppl.model.choice import choose_model
 from allopp_ppl.moves.respond import STILL
 from allopp_ppl.sampler.engine import Engine
-from allopp_ppl.sampler.schedule import FLIP, HMC, MOVES, REARRANGE, RECOALESCE, Move, schedule_of
+from allopp_ppl.sampler.schedule import FLIP, GLIDE, HMC, MOVES, REARRANGE, RECOALESCE, Move, schedule_of
 from allopp_ppl.settings import Settings
 
 WARMUP, SWEEPS = 120, 8
-KINDS = {HMC: "HMC", RECOALESCE: "gene trees", FLIP: "flips", REARRANGE: "species topology"}
+KINDS = {HMC: "HMC", GLIDE: "glides", RECOALESCE: "gene trees", FLIP: "flips", REARRANGE: "species topology"}
 
 
 def kind_of(move: Move) -> str:
@@ -34,7 +34,7 @@ def main(folder: str) -> None:
 
     def seconds(kind: str | None) -> float:
         counts = {name: count for name, count in turns.items() if kind_of(MOVES[name]) == kind}
-        engine.schedule = schedule_of(counts, int(whole.recoalescences), int(whole.leapfrog_steps))
+        engine.schedule = schedule_of(counts, *map(int, whole[2:]))
         return min(timeit.repeat(lambda: engine.advance(chains, WARMUP, 1, SWEEPS), number=1, repeat=5)) / SWEEPS
 
     idle = seconds(None)
