@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 from joint_draws import joint_draw, moderate_priors, stack
 
+from allopp_ppl.model.coalescent import place
 from allopp_ppl.model.spec import parse_locus_model
 from allopp_ppl.moves import state as metropolis
 from allopp_ppl.moves.shift import in_use, relative_values, site_of_entry
@@ -24,7 +25,7 @@ from allopp_ppl.sampler.starts import begin
 from allopp_ppl.sampler.sweep import sweep
 from allopp_ppl.simulation.from_prior import prior_model
 from allopp_ppl.simulation.simulate import Design
-from allopp_ppl.trees.species_tree import spread
+from allopp_ppl.trees.species_tree import is_leg, spread
 
 Z_LIMIT = 4.5
 CASES = {  # ploidies, settings, a model for each locus, what is sequenced
@@ -35,6 +36,7 @@ CASES = {  # ploidies, settings, a model for each locus, what is sequenced
 HAS_HASTINGS_TERM = [
     "hmc",
     "exchange",
+    "recoalesce in legs",
     "hybridization",
     "all heights",
     "height, give way",
@@ -54,7 +56,7 @@ def moves_of(case):
         for name in MOVES
         if ("allele" not in name or case == "mul")
         and ("split" not in name or case == "network")
-        and ("hybridization" not in name or case != "mul")
+        and (("hybridization" not in name and "legs" not in name) or case != "mul")
     ]
 
 
@@ -67,6 +69,8 @@ def statistics(model, state):
         site_of_entry(taxa),
     )
     to_first_diploid, sizes = history.height[topology.ancestor[0]], topology.above[: taxa.tips].sum(0)
+    segment = place(model.segments(topology, state.sites), genes).segment
+    in_leg = (segment >= taxa.nodes) | is_leg(topology)[jnp.minimum(segment, taxa.nodes - 1)]
     return {
         **{
             name: jnp.where(used & (site == name), logs, 0.0).sum() / (used & (site == name)).sum()
@@ -84,6 +88,7 @@ def statistics(model, state):
         "shared tips": ((genes.tip_of[:, :, None] == genes.tip_of[:, None, :]) & genes.real_sequence[:, :, None]).sum(),
         "gene root": jnp.log(genes.root_height).sum(),
         "gene heights": jnp.where(genes.real, jnp.log(genes.height), 0.0).sum(),
+        "coalescences in legs": (in_leg & genes.real).sum(),
         "cherries": ((genes.children < genes.capacity).all(2) & genes.real).sum(),
         "deviates": (genes.deviate**2).sum(),
         "prior": state.log_prior,

@@ -167,9 +167,14 @@ def test_a_result_of_format_1_opens_whole(tmp_path):
 
 def test_a_checkpoint_of_format_1_resumes(tmp_path):
     out = shutil.copytree(DATA / "format-1", tmp_path / "out")
-    before = allopp.load_result(out).idata["posterior"]["eta"].values
-    after = allopp.run(out / "data", out=out, resume=True, draws=40, progress=False).idata["posterior"]["eta"].values
+    stored = allopp.load_result(out)
+    before, tried = stored.idata["posterior"]["eta"].values, stored.moves()["tried"]
+    resumed = allopp.run(out / "data", out=out, resume=True, draws=40, progress=False)
+    after = resumed.idata["posterior"]["eta"].values
     assert after.shape == (2, 40) and (after[:, : before.shape[1]] == before).all()
+    # It knows fewer moves than there are now, and each count must go on under its own name.
+    steady = ["recoalesce", "exchange", "hmc"]
+    assert (resumed.moves()["tried"][steady] * before.shape[1] == tried[steady] * 40).all()
 
 
 def test_importing_and_running_change_no_global_state():

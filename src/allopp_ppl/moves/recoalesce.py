@@ -2,8 +2,11 @@
 
 It joins `ANYWHERE`, as the coalescent would, and then the likelihood alone decides. That seldom finds a place which the
 sequences favour and the coalescent does not, so it may also go `NEXT_DOOR`: to a branch that touches the one it left.
+`FROM_LEGS` is `ANYWHERE` with most cuts between a subtree's root and its parents, where coalescences hold a hybridization
+in place.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,10 +24,12 @@ from allopp_ppl.moves.state import State, Tally
 from allopp_ppl.trees.arrays import choose, first, once, put, select
 from allopp_ppl.trees.gene_tree import GeneTree, height_order, parents, regraft, renumber, reorder, representatives
 from allopp_ppl.trees.segments import Segments, to_height, to_level
+from allopp_ppl.trees.species_tree import Topology, is_leg
 
-ANYWHERE, NEXT_DOOR = range(2)
+ANYWHERE, NEXT_DOOR, FROM_LEGS = range(3)
 PATIENCE = 3.0  # the mean wait next door, in levels; the coalescent's is 1
 DEEP_SHARE = 0.4  # of the cuts go to the oldest third of the coalescences, which hold the species heights in place
+LEG_WEIGHT = 8.0  # against 1 for any other coalescence
 
 
 class Levelled(NamedTuple):
@@ -69,11 +74,30 @@ def _next_door(
     return jnp.where(forward.any(), target, origin), arrival, jnp.where(forward.any(), weight[1] - weight[0], -jnp.inf)
 
 
-def _propose(segments: Segments, where: Array, current: Levelled, uniform: Array) -> tuple[Levelled, Array]:
+def _leg_ends(segments: Segments, topology: Topology) -> Float[Array, "2 tip"]:
+    """The heights between which each tip's path runs from its subtree's root to a parent; both 0 for a diploid."""
+    passes = topology.above[: len(segments.on_path)] & is_leg(topology)[None, :]
+    ends = jnp.stack([segments.bottom[: len(topology.parent)], segments.bottom[topology.parent]])
+    return jnp.where(passes[None], ends[:, None, :], 0.0).sum(2)
+
+
+def _cut_chances(leg_ends: Float[Array, "2 tip"], current: Levelled) -> Float[Array, " coalescence"]:
+    tree = current.tree
+    low, high = leg_ends[:, current.tip[tree.capacity :]]
+    weight = tree.real * jnp.where((low < tree.height) & (tree.height < high), LEG_WEIGHT, 1.0)
+    return once(weight / weight.sum())
+
+
+def _propose(
+    segments: Segments, leg_ends: Array | None, where: Array, current: Levelled, uniform: Array
+) -> tuple[Levelled, Array]:
     tree, tip, level = current
     n, count = tree.capacity, tree.size - 1
     deep = (count + 2) // 3
     cut = count - 1 - index_below(uniform[0], jnp.where(uniform[1] < DEEP_SHARE, deep, count))
+    if leg_ends is not None:
+        chances = _cut_chances(leg_ends, current)
+        cut = jnp.where(where == FROM_LEGS, choose(uniform[0], chances), cut)
     cut, side = once((cut, index_below(uniform[2], 2)))
     loose, sibling = once((tree.children[cut, side], tree.children[cut, 1 - side]))
 
@@ -85,7 +109,7 @@ def _propose(segments: Segments, where: Array, current: Levelled, uniform: Array
     start, end = once((start, end))
     pruned = put(parent, sibling, jnp.where(parent[n + cut] == n + cut, sibling, parent[n + cut]))
     target, arrival, log_ratio = jax.lax.cond(
-        where == ANYWHERE,
+        where != NEXT_DOOR,
         lambda: (*first_arrival(uniform[3:], start, end), jnp.zeros(())),
         lambda: _next_door(uniform[3:], pruned, sibling, level[n + cut], start, end),
     )
@@ -100,7 +124,11 @@ def _propose(segments: Segments, where: Array, current: Levelled, uniform: Array
         return jnp.log((1 - DEEP_SHARE) / count + DEEP_SHARE * (place >= count - deep) / deep)
 
     proposal = Levelled(renumber(moved, rank, order), reorder(tip, order), reorder(level, order))
-    return proposal, jnp.where(in_order, log_ratio + log_chance(rank[cut]) - log_chance(cut), -jnp.inf)
+    back, forth = log_chance(rank[cut]), log_chance(cut)
+    if leg_ends is not None:
+        back = jnp.where(where == FROM_LEGS, jnp.log(_cut_chances(leg_ends, proposal)[rank[cut]]), back)
+        forth = jnp.where(where == FROM_LEGS, jnp.log(chances[cut]), forth)
+    return proposal, jnp.where(in_order, log_ratio + back - forth, -jnp.inf)
 
 
 def recoalesce(
@@ -108,11 +136,13 @@ def recoalesce(
 ) -> tuple[State, Tally]:
     segments, process = model.segments(state.topology, state.sites), process_of(model.spec, state.sites)
     shape = len(state.log_likelihood), 2 * state.genes.capacity + 3
+    leg_ends = _leg_ends(segments, state.topology) if model.spec.glides and model.spec.taxa.is_network else None
+    propose = jax.vmap(partial(_propose, segments, leg_ends, where))
 
     def step(index: Array, carry: tuple[Levelled, Array, Tally]) -> tuple[Levelled, Array, Tally]:
         current, likelihood, total = carry
         uniform = once(uniforms(fold(key, index), *shape))
-        proposal, log_hastings = jax.vmap(_propose, (None, None, 0, 0))(segments, where, current, uniform[:, 1:])
+        proposal, log_hastings = propose(current, uniform[:, 1:])
         proposed = log_likelihood(model.spec, loci, process, proposal.tree)
         change = jnp.where(log_hastings > -jnp.inf, proposed - likelihood, -jnp.inf)
         accepted, tally = metropolis.decide(uniform[:, 0], change, log_hastings)

@@ -22,6 +22,7 @@ FIRST_WINDOW = 25
 SETTLING = 20  # sweeps that step sizes need after the last window
 MEMORY = 400  # sweeps of a window that are stored; longer windows are thinned
 HMC_ACCEPTANCE, SHIFT_ACCEPTANCE = 0.75, 0.33
+GLIDE_ACCEPTANCE = 0.85  # a step tuned where the valley is wide must still serve where it is narrow
 USEFUL_ACCEPTANCE = {FLIP: 0.1, REARRANGE: 0.01}
 
 

@@ -87,7 +87,7 @@ class Driver:
         progress.say("Compiling the sampler (this is cached for data of the same shape) ...")
         self.chains = engine.start(seed, settings.chains)
         if record:
-            self.chains = storage.restore_chains(self.chains, arrays)
+            self.chains = storage.restore_chains(self.chains, arrays, record["moves"])
             progress.say(f"Resuming after sweep {self.sweeps}.")
         engine.prepare(self.chains)
         self.position.seconds["compile"] += time.monotonic() - began

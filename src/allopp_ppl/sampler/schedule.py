@@ -7,7 +7,7 @@ from jaxtyping import Int
 
 from allopp_ppl.model.spec import ModelSpec
 from allopp_ppl.moves.flip import ALLELE, GENE_CLADE, INDIVIDUAL, SPECIES_CLADE
-from allopp_ppl.moves.recoalesce import ANYWHERE, NEXT_DOOR
+from allopp_ppl.moves.recoalesce import ANYWHERE, FROM_LEGS, NEXT_DOOR
 from allopp_ppl.moves.respond import CARRY, GIVE_WAY, REATTACH, REDRAW, STILL, TRADE
 
 FLIP, SHIFT, REARRANGE, RECOALESCE, HMC, GLIDE = range(6)
@@ -25,6 +25,7 @@ class Move(NamedTuple):
 
 MOVES = {
     "recoalesce": Move(RECOALESCE, ANYWHERE),
+    "recoalesce in legs": Move(RECOALESCE, FROM_LEGS),
     "exchange": Move(RECOALESCE, NEXT_DOOR),
     "hmc": Move(HMC),
     "glide": Move(GLIDE),
@@ -67,7 +68,7 @@ class Schedule(NamedTuple):
 
     program: Int[Any, " step"]  # places in `MOVES`
     length: Int[Any, ""]
-    recoalescences: Int[Any, ""]  # for each "recoalesce" or "exchange" in the program
+    recoalescences: Int[Any, ""]  # for each turn of the family `RECOALESCE`
     leapfrog_steps: Int[Any, ""]
     glide_steps: Int[Any, ""]
 
@@ -97,11 +98,15 @@ def default_schedule(spec: ModelSpec, sequences: int) -> Schedule:
     breadth = 1 + (taxa.tips > 24)  # in a large family, phasings and gene trees are what holds the legs in place
     flips = _between(1, sequences / 16, 6) * breadth * (taxa.polyploids > 0)
     rearrangements = size * (2 if loci <= 6 else 1)
+    recoalescences = max(2, round(sequences / 5), round(8 / loci))
+    glides = spec.glides * (1 + (loci >= 500))
     counts = {
         "recoalesce": 2 * breadth,
+        # The next glide gets no further than the last until the coalescences in the legs have been drawn anew.
+        "recoalesce in legs": glides * _between(1, min(loci / 8, 16) / recoalescences, 8) * taxa.is_network,
         "exchange": (1 + (sequences > 8)) * breadth**2,
         "hmc": 1,
-        "glide": int(spec.glides),
+        "glide": glides,
         **{
             name: flips
             for name, move in MOVES.items()
@@ -125,4 +130,4 @@ def default_schedule(spec: ModelSpec, sequences: int) -> Schedule:
     }
     if spec.infer_hybridizations:
         counts |= {"split or merge": rearrangements, "split or merge, carry": rearrangements}
-    return schedule_of(counts, max(2, round(sequences / 5), round(8 / loci)), 6, 12)
+    return schedule_of(counts, recoalescences, 6, 12)

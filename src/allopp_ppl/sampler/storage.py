@@ -12,10 +12,12 @@ import jax
 import numpy as np
 
 from allopp_ppl.errors import InputError, writing
+from allopp_ppl.sampler.schedule import MOVES
 from allopp_ppl.sampler.sweep import Chain
 
 CHECKPOINT_FORMAT = 1
 STATE_FILE = "state.npz"
+BY_MOVE = ("tuning/log_shift", "tuning/share", "window/shifts", "tally/")  # arrays with a row for each move
 
 
 @contextmanager
@@ -142,8 +144,16 @@ def read_checkpoint(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]
     return record, arrays
 
 
-def restore_chains(like: list[Chain], arrays: dict[str, np.ndarray]) -> list[Chain]:
+def restore_chains(fresh: list[Chain], arrays: dict[str, np.ndarray], moves: list[str]) -> list[Chain]:
+    """`moves` are those that the checkpoint knows. Any other keeps the tuning that it has in `fresh`."""
+
+    def restored(k: int, name: str, leaf: np.ndarray) -> np.ndarray:
+        if not name.startswith(BY_MOVE):
+            return arrays[f"{k}/{name}"]
+        stored = dict(zip(moves, arrays[f"{k}/{name}"], strict=True))
+        return np.stack([stored.get(move, row) for move, row in zip(MOVES, leaf, strict=True)])
+
     return [
-        jax.tree.unflatten(jax.tree.structure(chain), [arrays[f"{k}/{name}"] for name in _named_leaves(chain)])
-        for k, chain in enumerate(like)
+        jax.tree.unflatten(jax.tree.structure(chain), [restored(k, *item) for item in _named_leaves(chain).items()])
+        for k, chain in enumerate(fresh)
     ]

@@ -91,7 +91,7 @@ def _make_move(
         end = glide(
             key, chain.state, model, loci, tuning.glide_factor, jnp.exp(tuning.log_glide_step), schedule.glide_steps
         )
-        excess = end.acceptance - adaptation.HMC_ACCEPTANCE
+        excess = end.acceptance - adaptation.GLIDE_ACCEPTANCE
         nudged = adaptation.nudge(tuning.log_glide_step, chain.window.trajectories, excess)
         tuning = tuning._replace(log_glide_step=jnp.where(adapting, nudged, tuning.log_glide_step))
         return chain._replace(state=end.state, tuning=tuning, glide_gradient=end.gradient), end.tally
