@@ -99,7 +99,7 @@ def default_schedule(spec: ModelSpec, sequences: int) -> Schedule:
     flips = _between(1, sequences / 16, 6) * breadth * (taxa.polyploids > 0)
     rearrangements = size * (2 if loci <= 6 else 1)
     recoalescences = max(2, round(sequences / 5), round(8 / loci))
-    glides = spec.glides * (1 + (loci >= 500))
+    glides = spec.glides * (1 + (loci >= 100))
     counts = {
         "recoalesce": 2 * breadth,
         # The next glide gets no further than the last until the coalescences in the legs have been drawn anew.
