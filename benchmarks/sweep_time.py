@@ -34,7 +34,9 @@ def main(folder: str) -> None:
 
     def seconds(kind: str | None) -> float:
         counts = {name: count for name, count in turns.items() if kind_of(MOVES[name]) == kind}
-        engine.schedule = schedule_of(counts, *map(int, whole[2:]))
+        engine.schedule = schedule_of(
+            counts, int(whole.recoalescences), int(whole.leapfrog_steps), int(whole.glide_steps)
+        )
         return min(timeit.repeat(lambda: engine.advance(chains, WARMUP, 1, SWEEPS), number=1, repeat=5)) / SWEEPS
 
     idle = seconds(None)
