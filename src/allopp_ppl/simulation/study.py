@@ -26,6 +26,12 @@ from allopp_ppl.simulation.simulate import simulate
 
 CELL = ["scenario", "theta", "loci", "individuals", "model"]
 PAPERS_THETAS = (0.004, 0.008, 0.016)  # the last only with one tetraploid
+# Dask's watch on itself suits tasks of milliseconds. Ours take many seconds, and want the whole core.
+QUIET_CLUSTER = {
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.worker.profile.enabled": False,
+}
 
 
 def _digest(*values: Any) -> str:
@@ -59,9 +65,11 @@ def _tasks(grid: dict[str, Any], common: dict[str, Any], seed: int) -> Iterator[
 
 
 def _run(tasks: dict[Path, dict[str, Any]], scheduler: str | None, workers: int | None, progress: Progress) -> None:
+    import dask
     from distributed import Client, LocalCluster, as_completed
 
     with ExitStack() as stack:
+        stack.enter_context(dask.config.set(QUIET_CLUSTER))
         address: Any = scheduler or stack.enter_context(
             LocalCluster(
                 n_workers=workers or os.cpu_count(),
