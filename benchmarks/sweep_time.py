@@ -10,18 +10,21 @@ import timeit
 from collections import Counter
 
 import allopp_ppl as allopp
-from allopp_ppl.model.choice import choose_model
-from allopp_ppl.moves.respond import STILL
-from allopp_ppl.sampler.engine import Engine
-from allopp_ppl.sampler.schedule import FLIP, GLIDE, HMC, MOVES, REARRANGE, RECOALESCE, Move, schedule_of
+from allopp_ppl.configuration.choice import choose_model
+from allopp_ppl.moves.catalogue import MOVES
+from allopp_ppl.moves.move import Move
+from allopp_ppl.moves.responses.still import STILL
+from allopp_ppl.runs.engine import Engine
+from allopp_ppl.sampler.schedule import schedule_of
 from allopp_ppl.settings import Settings
 
 WARMUP, SWEEPS = 120, 8
-KINDS = {HMC: "HMC", GLIDE: "glides", RECOALESCE: "gene trees", FLIP: "flips", REARRANGE: "species topology"}
 
 
 def kind_of(move: Move) -> str:
-    return KINDS.get(move.family, f"shifts, gene trees {'still' if move.response == STILL else 'responding'}")
+    """The file that declares it."""
+    file = (move.edit or move.proposal or move.kernel).function.__module__.rpartition(".")[2]
+    return f"{file}, gene trees {'still' if move.response is STILL else 'responding'}" if file == "shift" else file
 
 
 def main(folder: str) -> None:
@@ -34,9 +37,7 @@ def main(folder: str) -> None:
 
     def seconds(kind: str | None) -> float:
         counts = {name: count for name, count in turns.items() if kind_of(MOVES[name]) == kind}
-        engine.schedule = schedule_of(
-            counts, int(whole.recoalescences), int(whole.leapfrog_steps), int(whole.glide_steps)
-        )
+        engine.schedule = schedule_of(counts, *map(int, whole.effort))
         return min(timeit.repeat(lambda: engine.advance(chains, WARMUP, 1, SWEEPS), number=1, repeat=5)) / SWEEPS
 
     idle = seconds(None)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from allopp_ppl.sampler.convergence import ess_and_r_hat
+from allopp_ppl.runs.convergence import ess_and_r_hat
 
 
 def z_scores(result, reference):

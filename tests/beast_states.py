@@ -8,8 +8,8 @@ from helpers import DATA
 from joint_draws import stack
 
 import allopp_ppl as allopp
-from allopp_ppl.model.choice import choose_model
-from allopp_ppl.model.loci import pack, packing_for
+from allopp_ppl.configuration.choice import choose_model
+from allopp_ppl.data.packing import pack, packing_for
 from allopp_ppl.settings import Settings
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.species_tree import History

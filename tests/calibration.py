@@ -1,6 +1,5 @@
 """Simulation-based calibration: draw from the prior, simulate, infer from the data alone, and rank the truth."""
 
-from dataclasses import replace
 from functools import cache, partial
 from itertools import combinations
 
@@ -11,12 +10,12 @@ from helpers import ROOT
 from joint_draws import capacity, data_and_truth
 from scipy.stats import binom
 
-from allopp_ppl.model.loci import Packing
+from allopp_ppl.data.packing import Packing
 from allopp_ppl.model.priors import Priors
-from allopp_ppl.sampler.convergence import scalars
+from allopp_ppl.runs.convergence import scalars
+from allopp_ppl.runs.engine import Engine
 from allopp_ppl.sampler.draws import draw_of
-from allopp_ppl.sampler.engine import Engine
-from allopp_ppl.sampler.starts import begin
+from allopp_ppl.sampler.starts.start import begin
 from allopp_ppl.settings import Settings
 from allopp_ppl.simulation.from_prior import prior_model
 from allopp_ppl.simulation.simulate import Design
@@ -84,7 +83,7 @@ def calibrate(case, fault=""):
     ploidies, flags, design = CASES[case]
     priors = Priors(eta=dist.LogNormal(-5.5, 0.6), lambda_=dist.LogNormal(3.5, 0.5), clock_rate=dist.LogNormal(0, 0.5))
     model, settings = prior_model(ploidies, LOCI, "hky", priors, flags), Settings(**flags)
-    model = replace(model, spec=replace(model.spec, glides=case == "events"))  # as it would with many loci
+    model = model.computed(glides=case == "events")  # as it would with many loci
     packing, rows = Packing(32, LOCI * -(-SITES // 32), capacity(model, design)), []
     for replicate in range(REPLICATES):
         rng = np.random.default_rng([list(CASES).index(case), replicate])

@@ -10,7 +10,7 @@ with atheris.instrument_imports(include=["allopp_ppl", "dendropy.dataio"]):
     import parsers
 
     if sys.argv[1] in ("priors", "network"):
-        import allopp_ppl.model.priors_file
+        import allopp_ppl.configuration.priors_file
         import allopp_ppl.simulation.networks  # noqa: F401
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import allopp_ppl
-from allopp_ppl.sampler.convergence import ess_and_r_hat
+from allopp_ppl.runs.convergence import ess_and_r_hat
 
 ROOT = Path(__file__).parents[1]
 DATA, SHARED, DEMO = ROOT / "tests" / "data", ROOT.parent / "shared", Path(allopp_ppl.__file__).parent / "demo"

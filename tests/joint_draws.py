@@ -5,9 +5,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 from allopp_ppl.data.dataset import Dataset, Locus
-from allopp_ppl.model.loci import Packing, pack
+from allopp_ppl.data.packing import Packing, pack
 from allopp_ppl.model.priors import Priors
-from allopp_ppl.sampler.starts import Start
+from allopp_ppl.sampler.starts.start import Start
 from allopp_ppl.simulation.from_prior import draw_from_prior
 from allopp_ppl.simulation.genealogy import draw_genealogy
 from allopp_ppl.simulation.sequences import draw_sequences

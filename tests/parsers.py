@@ -8,7 +8,7 @@ from pathlib import Path
 import openpyxl
 
 from allopp_ppl.data.sources import Sources, read_sources
-from allopp_ppl.data.tables import samples_from_bytes
+from allopp_ppl.data.table.cells import samples_from_bytes
 from allopp_ppl.errors import InputError
 
 ROWS = {"a_1": "ACGTACGTAC", "b_1": "ACGTTCGTAC", "z_1p": "ACRTACG-AC", "z_1q": "ACGTACGTTT"}
@@ -76,7 +76,7 @@ def _partitions(content):
 
 
 def _priors(content):
-    from allopp_ppl.model.priors_file import priors_from_toml
+    from allopp_ppl.configuration.priors_file import priors_from_toml
 
     priors_from_toml(content.decode("utf-8", "replace"), "priors.toml").describe()
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import pytest
 from calibration import CASES, RESULTS, calibrate, outside_band, reliability
 
-from allopp_ppl.sampler import sweep
+from allopp_ppl.moves.species import shift as shifts
 
 pytestmark = pytest.mark.long
 
@@ -28,11 +28,11 @@ def test_ranks_are_uniform_and_probabilities_come_true(case):
 
 
 def test_a_wrong_hastings_ratio_leaves_the_band():
-    shift = sweep.shift
+    shift = shifts.shift
 
     def without_jacobian(*arguments):
         proposal = shift(*arguments)
         return proposal._replace(log_hastings=jnp.where(proposal.log_hastings > -jnp.inf, 0.0, -jnp.inf))
 
-    with mock.patch.object(sweep, "shift", without_jacobian):
+    with mock.patch.object(shifts, "shift", without_jacobian):
         assert outside_band(kept("wrong", calibrate("birth-death", fault="shifts without their Jacobian")))

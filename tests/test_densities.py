@@ -16,14 +16,15 @@ from jax.flatten_util import ravel_pytree
 from joint_draws import stack
 
 from allopp_ppl.data.dataset import Dataset, Locus, Sample
+from allopp_ppl.data.packing import pack, packing_for
+from allopp_ppl.execution import Execution
 from allopp_ppl.model.joint import log_terms, traced
 from allopp_ppl.model.likelihood import log_likelihood
-from allopp_ppl.model.loci import pack, packing_for
 from allopp_ppl.model.network_counts import count_networks, number_prior
 from allopp_ppl.model.spec import LocusModel, ModelSpec, parse_locus_model
 from allopp_ppl.model.substitution import gamma_rates, process_of
 from allopp_ppl.moves.chance import fold, uniforms
-from allopp_ppl.moves.coordinates import from_coordinates, to_coordinates
+from allopp_ppl.moves.hmc.coordinates import from_coordinates, to_coordinates
 from allopp_ppl.moves.state import evaluate
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.species_tree import arrange, free_values
@@ -128,11 +129,15 @@ VALUES = {
 
 
 def likelihood_function(model, loci, batched=False, **more):
-    spec = ModelSpec(Taxa((1, 1), 0), "yule", False, (model,) * len(loci), 0, batched=batched, **more)
+    spec = ModelSpec(Taxa((1, 1), 0), "yule", False, (model,) * len(loci), 0)
     sites = {name: np.array([value] * len(loci)) for name, value in VALUES.items()} | {"rate": np.ones(len(loci) - 1)}
     data = Dataset({"a": 2}, tuple(loci))
     return lambda genes: log_likelihood(
-        spec, jax.tree.map(jnp.asarray, pack(data, packing_for(data))), process_of(spec, sites), genes
+        spec,
+        Execution(batched=batched, **more),
+        jax.tree.map(jnp.asarray, pack(data, packing_for(data))),
+        process_of(spec, sites),
+        genes,
     )
 
 

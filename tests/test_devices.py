@@ -3,7 +3,6 @@
 import os
 import socket
 import subprocess
-from dataclasses import replace
 
 import jax
 import numpy as np
@@ -12,12 +11,12 @@ from helpers import ALLOPP, DATA, DEMO
 from numpyro.infer import MCMC
 
 import allopp_ppl as allopp
-from allopp_ppl.model.choice import choose_model
-from allopp_ppl.model.loci import pack, packing_for
-from allopp_ppl.sampler.convergence import ess_and_r_hat
-from allopp_ppl.sampler.engine import batched_advance, stacked
+from allopp_ppl.configuration.choice import choose_model
+from allopp_ppl.data.packing import pack, packing_for
+from allopp_ppl.runs.convergence import ess_and_r_hat
+from allopp_ppl.runs.engine import batched_advance, stacked
 from allopp_ppl.sampler.schedule import default_schedule
-from allopp_ppl.sampler.starts import begin, draw_start
+from allopp_ppl.sampler.starts.start import begin, draw_start
 from allopp_ppl.settings import Settings
 
 EVERY_MODEL = {"locus001": "gtr+g4+i+relaxed", "locus002": "tn93", "locus003": "jc"}
@@ -42,12 +41,12 @@ def test_numpyro_drives_the_kernel(x64, demo):
 def test_the_whole_sweep_lowers_for_cuda(x64, settings):
     data = allopp.load(DATA / "B3_3x1")
     model, packing = choose_model(data, Settings(**settings), allopp.Priors()), packing_for(data)
-    model, loci = replace(model, spec=replace(model.spec, batched=True, glides=True)), pack(data, packing)
+    model, loci = model.computed(batched=True, glides=True), pack(data, packing)
     shapes = jax.eval_shape(
         lambda start: begin(model, loci, start), draw_start(np.random.default_rng(1), model, data, loci)
     )
     chains = stacked([jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)] * 2)
-    arguments = chains, loci, default_schedule(model.spec, packing.sequences), *[np.zeros((), int)] * 3
+    arguments = chains, loci, default_schedule(model, packing.sequences), *[np.zeros((), int)] * 3
     exported = jax.export.export(jax.jit(batched_advance(model)), platforms=["cuda"])(*arguments)
     assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
 

@@ -18,10 +18,11 @@ from joint_draws import joint_draw, moderate_priors, stack
 from allopp_ppl.model.coalescent import place
 from allopp_ppl.model.spec import parse_locus_model
 from allopp_ppl.moves import state as metropolis
-from allopp_ppl.moves.shift import in_use, relative_values, site_of_entry
-from allopp_ppl.sampler.compiled import compile_once
-from allopp_ppl.sampler.schedule import MOVES, schedule_of
-from allopp_ppl.sampler.starts import begin
+from allopp_ppl.moves.catalogue import MOVES
+from allopp_ppl.moves.entries import in_use, relative_values, site_of_entry
+from allopp_ppl.runs.compiled import compile_once
+from allopp_ppl.sampler.schedule import schedule_of
+from allopp_ppl.sampler.starts.start import begin
 from allopp_ppl.sampler.sweep import sweep
 from allopp_ppl.simulation.from_prior import prior_model
 from allopp_ppl.simulation.simulate import Design
@@ -104,7 +105,9 @@ def experiment(case, replicates):
     model = prior_model(ploidies, len(loci), "hky", moderate_priors(), settings)
     models = tuple(parse_locus_model(text, model.spec.loci[0]) for text in loci)
     model, rng = (
-        replace(model, spec=replace(model.spec, loci=models, alleles=design.alleles, one_kernel=True, glides=True)),
+        replace(model, spec=replace(model.spec, loci=models, alleles=design.alleles)).computed(
+            one_kernel=True, glides=True
+        ),
         np.random.default_rng(1),
     )
     draws, decide, entries = (

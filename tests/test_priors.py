@@ -11,9 +11,9 @@ from helpers import DATA, assert_mean
 from scipy import integrate, special, stats
 
 import allopp_ppl as allopp
-from allopp_ppl.model.priors_file import priors_from_toml
-from allopp_ppl.results.frequencies import classify
+from allopp_ppl.configuration.priors_file import priors_from_toml
 from allopp_ppl.results.posterior import Posterior
+from allopp_ppl.results.summaries.frequencies import classify
 
 long = pytest.mark.long
 

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import allopp_ppl as allopp
 from allopp_ppl.data.sources import Sources
-from allopp_ppl.data.tables import read_samples, write_table
-from allopp_ppl.results.summary_trees import SummaryTree
-from allopp_ppl.results.tree_files import as_dendropy, write_nexus
+from allopp_ppl.data.table.cells import read_samples, write_table
+from allopp_ppl.results.files.tree_files import as_dendropy, write_nexus
+from allopp_ppl.results.summaries.summary_trees import SummaryTree
 from allopp_ppl.simulation.prior_draws import yule
 from allopp_ppl.trees.newick import tip_names, topology, tree_label, with_lengths
 

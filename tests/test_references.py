@@ -8,7 +8,7 @@ from beast_reference import z_scores
 from helpers import DATA, SHARED, allopp_command, needs_shared
 
 import allopp_ppl as allopp
-from allopp_ppl.sampler.convergence import ess_and_r_hat
+from allopp_ppl.runs.convergence import ess_and_r_hat
 
 pytestmark = pytest.mark.long
 

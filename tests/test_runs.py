@@ -15,12 +15,12 @@ from helpers import ALLOPP, DATA, DEMO, allopp_command
 
 import allopp_ppl as allopp
 from allopp_ppl.cli import main
-from allopp_ppl.sampler import driver, folder
+from allopp_ppl.runs import driver, folder
 
 pytestmark = pytest.mark.usefixtures("demo_folder")  # which has compiled the sampler
 QUICK = {"seed": 5, "predictive": False, "progress": False}
 EAGER = (  # the command, with calls and checkpoints so frequent that a kill often falls inside a write
-    "import sys; from allopp_ppl import cli; from allopp_ppl.sampler import driver;"
+    "import sys; from allopp_ppl import cli; from allopp_ppl.runs import driver;"
     "driver.CALL_SECONDS, driver.CHECKPOINT_SECONDS = 0.03, 0; sys.exit(cli.main())"
 )
 

@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from allopp_ppl.analysis import demo_data, run
     from allopp_ppl.data.advice import warnings_about
     from allopp_ppl.data.dataset import Dataset
-    from allopp_ppl.data.draft import draft_samples
     from allopp_ppl.data.load import load
+    from allopp_ppl.data.table.draft import draft_samples
     from allopp_ppl.errors import AlloppError, InputError
     from allopp_ppl.model.parameters import Parameters
     from allopp_ppl.model.priors import Priors
@@ -42,7 +42,7 @@ _MODULES = {
     "analysis": ("demo_data", "run"),
     "data.advice": ("warnings_about",),
     "data.dataset": ("Dataset",),
-    "data.draft": ("draft_samples",),
+    "data.table.draft": ("draft_samples",),
     "data.load": ("load",),
     "errors": ("AlloppError", "InputError"),
     "model.parameters": ("Parameters",),

@@ -12,16 +12,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from allopp_ppl.configuration.choice import choose_model
+from allopp_ppl.configuration.priors_file import resolve_priors
 from allopp_ppl.data.dataset import Dataset
 from allopp_ppl.data.load import load
-from allopp_ppl.model.choice import choose_model
 from allopp_ppl.model.joint import Model
 from allopp_ppl.model.priors import Priors
-from allopp_ppl.model.priors_file import resolve_priors
-from allopp_ppl.sampler import convergence, folder
-from allopp_ppl.sampler.driver import Driver
-from allopp_ppl.sampler.engine import Engine
-from allopp_ppl.sampler.progress import Progress
+from allopp_ppl.runs import convergence, folder
+from allopp_ppl.runs.driver import Driver
+from allopp_ppl.runs.engine import Engine
+from allopp_ppl.runs.progress import Progress
 from allopp_ppl.settings import Settings, units_of
 
 if TYPE_CHECKING:

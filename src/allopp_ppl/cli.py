@@ -38,7 +38,7 @@ def _join_hosts(address: str, count: str, index: str) -> None:
 
 def _analyse(data: "allopp.Dataset", options: Options) -> int:
     from allopp_ppl.analysis import analyse
-    from allopp_ppl.sampler.progress import Progress
+    from allopp_ppl.runs.progress import Progress
 
     if "hosts" in options:
         _join_hosts(*options.pop("hosts"))
@@ -82,7 +82,7 @@ def init(options: Options) -> int:
 
 
 def summarize(options: Options) -> int:
-    from allopp_ppl.sampler.folder import claimed
+    from allopp_ppl.runs.folder import claimed
 
     result, folder = allopp.load_result(options["folder"]), Path(options["folder"])
     folder = folder if folder.is_dir() else folder.parent

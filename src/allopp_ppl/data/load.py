@@ -5,12 +5,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from allopp_ppl.data.alignment import Alignment
 from allopp_ppl.data.dataset import Dataset, Locus, Sample
-from allopp_ppl.data.samples import Samples
+from allopp_ppl.data.formats.alignment import Alignment
+from allopp_ppl.data.formats.text import bare_name, name_key, shorten, suggestion
 from allopp_ppl.data.sources import TABLE_SUFFIXES, Sources, read_sources
-from allopp_ppl.data.tables import read_samples
-from allopp_ppl.data.text import bare_name, name_key, shorten, suggestion
+from allopp_ppl.data.table.cells import read_samples
+from allopp_ppl.data.table.samples import Samples
 from allopp_ppl.errors import InputError
 
 SUGGESTIONS = 30  # misspelt names for which the nearest is looked up

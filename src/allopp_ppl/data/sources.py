@@ -8,16 +8,17 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from allopp_ppl.data import limits, phylip
-from allopp_ppl.data.alignment import Alignment, Row, checked
-from allopp_ppl.data.beast_xml import read_beast
-from allopp_ppl.data.fasta import read_fasta
-from allopp_ppl.data.nexml import read_nexml
-from allopp_ppl.data.nexus import read_nexus
-from allopp_ppl.data.partitions import Charset, read_partitions, split
-from allopp_ppl.data.samples import Samples
-from allopp_ppl.data.text import bare_name, read_text, size_after_gunzip, tidy
-from allopp_ppl.data.xml import parse_xml
+from allopp_ppl.data import limits
+from allopp_ppl.data.formats import phylip
+from allopp_ppl.data.formats.alignment import Alignment, Row, checked
+from allopp_ppl.data.formats.beast_xml import read_beast
+from allopp_ppl.data.formats.fasta import read_fasta
+from allopp_ppl.data.formats.nexml import read_nexml
+from allopp_ppl.data.formats.nexus import read_nexus
+from allopp_ppl.data.formats.partitions import Charset, read_partitions, split
+from allopp_ppl.data.formats.text import bare_name, read_text, size_after_gunzip, tidy
+from allopp_ppl.data.formats.xml import parse_xml
+from allopp_ppl.data.table.samples import Samples
 from allopp_ppl.errors import InputError
 
 ALIGNMENT_SUFFIXES = [

@@ -1,7 +1,7 @@
 """The one joint density, as a NumPyro model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,14 +11,15 @@ from jaxtyping import Array, Float
 from numpyro import handlers
 from numpyro.distributions import constraints
 
+from allopp_ppl.data.packing import Loci
+from allopp_ppl.execution import Execution
 from allopp_ppl.model.coalescent import Placement, log_coalescent
 from allopp_ppl.model.likelihood import log_likelihood
-from allopp_ppl.model.loci import Loci
 from allopp_ppl.model.parameters import Parameters
 from allopp_ppl.model.priors import Priors
 from allopp_ppl.model.spec import LOCUS_SITES, ModelSpec
 from allopp_ppl.model.species_prior import log_labelling, log_species_prior
-from allopp_ppl.model.substitution import process_of
+from allopp_ppl.model.substitution import Process, process_of
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.segments import Segments, segments_of
 from allopp_ppl.trees.species_tree import Sites, Topology, active_slots, spread
@@ -39,6 +40,7 @@ class Model:
     spec: ModelSpec
     priors: Priors
     species: tuple[str, ...]
+    execution: Execution = Execution()
 
     def __call__(self, loci: Loci, topology: Topology, genes: GeneTree, placement: Placement | None = None) -> None:
         sites = self.parameters(topology)
@@ -47,7 +49,7 @@ class Model:
             deviate = numpyro.sample("branch_deviate", dist.Normal(0.0, 1.0).expand(genes.deviate.shape))
             genes = genes._replace(deviate=jnp.asarray(deviate))
         numpyro.factor("coalescent", log_coalescent(self.segments(topology, sites), genes, placement))
-        numpyro.factor("likelihood", log_likelihood(self.spec, loci, process_of(self.spec, sites), genes))
+        numpyro.factor("likelihood", self.log_likelihood(loci, process_of(self.spec, sites), genes))
 
     def parameters(self, topology: Topology) -> Sites:
         """The part of the model above the gene trees."""
@@ -80,6 +82,13 @@ class Model:
 
     def segments(self, topology: Topology, sites: Sites) -> Segments:
         return segments_of(self.spec.taxa, topology, spread(self.spec.taxa, topology, sites))
+
+    def log_likelihood(self, loci: Loci, process: Process, genes: GeneTree) -> Float[Array, " locus"]:
+        return log_likelihood(self.spec, self.execution, loci, process, genes)
+
+    def computed(self, **switches: bool) -> "Model":
+        """The same model with other fields of `Execution`."""
+        return replace(self, execution=replace(self.execution, **switches))
 
     def log_prior(self, topology: Topology, sites: Sites) -> Float[Array, ""]:
         trace = traced(self.parameters, lambda site: sites[site["name"]], topology)

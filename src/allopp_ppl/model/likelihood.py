@@ -1,20 +1,19 @@
 """The log likelihood of every locus, from its chunks of site patterns."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float
 
-from allopp_ppl.model.loci import Loci
+from allopp_ppl.data.packing import Loci
+from allopp_ppl.execution import Execution
 from allopp_ppl.model.pruning import Chunk, Walk, Workspace, prune, prune_with_gradient, workspace
 from allopp_ppl.model.spec import ModelSpec
 from allopp_ppl.model.substitution import Process, transition_probabilities
-from allopp_ppl.trees.arrays import first, once, select
+from allopp_ppl.trees.arrays import as_one_kernel, first, once, select
 from allopp_ppl.trees.gene_tree import GeneTree
 
 
@@ -35,20 +34,8 @@ def _matrices(process: Process, tree: GeneTree) -> Float[Array, "branch category
     return jnp.concatenate([transition_probabilities(process, once(length.reshape(-1))), root[None]])
 
 
-def _as_one_kernel(loop: Callable[..., Any], count: Array, *arguments: Any) -> Any:
-    """Have XLA compile a nest of CPU loops whole. JAX 0.10 otherwise dispatches each small step; later ones need no hint."""
-
-    def kernel(count: Array, *arguments: Any) -> Any:
-        # XLA aborts if such a kernel has an argument that it never reads, so the count is made to depend on them all.
-        for values in jax.tree.leaves(arguments):
-            count += values.reshape(-1)[0].astype(float) == -1e300
-        return loop(count, *arguments)
-
-    return set_xla_metadata(jax.jit(kernel)(count, *arguments), xla_cpu_small_call="true", inlineable="false")
-
-
 def _over_chunks(
-    spec: ModelSpec, gradient: bool, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci
+    execution: Execution, gradient: bool, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci
 ) -> Any:
     """Prune every chunk. The value and the gradient by the matrices are summed by locus."""
     chunks = Chunk(loci.codes, loci.weights, invariant)
@@ -59,7 +46,7 @@ def _over_chunks(
         walk = Walk(walks.below[locus], walks.above[locus], walks.above.shape[1])
         return run(walk, matrices[locus], chunk, workspace(*shape))[1]
 
-    if spec.batched:
+    if execution.batched:
         results = jax.vmap(batch)(loci.locus, chunks)
         return *(jax.ops.segment_sum(x, loci.locus, len(matrices)) for x in results[:2]), *results[2:]
 
@@ -77,36 +64,38 @@ def _over_chunks(
         return jax.lax.fori_loop(0, count, step, (workspace(*shape), totals[: 3 if gradient else 1]))[1]
 
     arguments = loci.chunks, matrices, walks, chunks, loci.locus
-    return _as_one_kernel(loop, *arguments) if spec.one_kernel and jax.__version_info__ < (0, 11) else loop(*arguments)
+    return as_one_kernel(loop, *arguments) if execution.one_kernel else loop(*arguments)
 
 
 def _in_precision(
-    spec: ModelSpec, gradient: bool, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci
+    execution: Execution, gradient: bool, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci
 ) -> Any:
     """Partials in float32 take half the time. A locus at which they would underflow is pruned again in float64."""
-    if not spec.single_precision:
-        return _over_chunks(spec, gradient, matrices, invariant, walks, loci)
-    single = _over_chunks(spec, gradient, matrices.astype(jnp.float32), invariant, walks, loci)
+    if not execution.single_precision:
+        return _over_chunks(execution, gradient, matrices, invariant, walks, loci)
+    single = _over_chunks(execution, gradient, matrices.astype(jnp.float32), invariant, walks, loci)
     single, sound = tuple(part.astype(float) for part in single), ~jnp.isnan(single[0])
 
     def mended() -> tuple[Array, ...]:
-        double = _over_chunks(spec, gradient, matrices, invariant, walks, loci)
+        double = _over_chunks(execution, gradient, matrices, invariant, walks, loci)
         return tuple(map(select, (sound, sound, sound[loci.locus]), single, double))
 
     return jax.lax.cond(sound.all(), lambda: single, mended)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _pruned(spec: ModelSpec, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci) -> Array:
-    return _in_precision(spec, False, matrices, invariant, walks, loci)[0]
+def _pruned(execution: Execution, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci) -> Array:
+    return _in_precision(execution, False, matrices, invariant, walks, loci)[0]
 
 
-def _forward(spec: ModelSpec, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci) -> tuple[Array, Any]:
-    value, by_matrices, by_invariant = _in_precision(spec, True, matrices, invariant, walks, loci)
+def _forward(
+    execution: Execution, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci
+) -> tuple[Array, Any]:
+    value, by_matrices, by_invariant = _in_precision(execution, True, matrices, invariant, walks, loci)
     return value, (by_matrices, None if invariant is None else by_invariant, loci.locus)
 
 
-def _backward(_: ModelSpec, saved: Any, cotangent: Array) -> tuple[Array, Array | None, None, None]:
+def _backward(_: Execution, saved: Any, cotangent: Array) -> tuple[Array, Array | None, None, None]:
     by_matrices, by_invariant, locus = saved
     by_invariant = None if by_invariant is None else by_invariant * cotangent[locus, None]
     return by_matrices * cotangent[:, None, None, None, None], by_invariant, None, None
@@ -122,6 +111,8 @@ def _log_invariant(process: Process, loci: Loci) -> Float[Array, "chunk pattern"
     return jnp.where(chance > 0, jnp.log(jnp.where(chance > 0, chance, 1.0)), -jnp.inf)
 
 
-def log_likelihood(spec: ModelSpec, loci: Loci, process: Process, genes: GeneTree) -> Float[Array, " locus"]:
+def log_likelihood(
+    spec: ModelSpec, execution: Execution, loci: Loci, process: Process, genes: GeneTree
+) -> Float[Array, " locus"]:
     invariant = _log_invariant(process, loci) if spec.uses("invariant_share") else None
-    return _pruned(spec, jax.vmap(_matrices)(process, genes), invariant, jax.vmap(_walk)(genes), loci)
+    return _pruned(execution, jax.vmap(_matrices)(process, genes), invariant, jax.vmap(_walk)(genes), loci)

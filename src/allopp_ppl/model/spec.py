@@ -75,10 +75,6 @@ class ModelSpec:
     loci: tuple[LocusModel, ...]
     reference: int
     alleles: bool = False
-    batched: bool = False  # prune all site patterns at once, as a GPU or several devices want, not chunk by chunk
-    one_kernel: bool = False  # see likelihood._as_one_kernel; safe only where the loci are arguments, not constants
-    glides: bool = False  # whether the sweep holds the glide and the cuts in legs, which pay only with many loci
-    single_precision: bool = False  # of the partial likelihoods only
 
     def loci_with(self, site: str) -> Int[np.ndarray, " locus"]:
         """The loci at which one of `LOCUS_SITES` is free."""

@@ -15,8 +15,11 @@ class Proposal(NamedTuple):
     tip_of: Int[Array, "locus sequence"]
     moved: Bool[Array, "locus sequence"]  # the sequences whose path up the species history has changed
     log_hastings: Float[Array, ""]
+    entry: Int[Array, ""]  # whose step size warm-up tunes by the outcome, or -1
 
 
 def unchanged(state: State) -> Proposal:
     tip_of = state.genes.tip_of
-    return Proposal(state.topology, state.sites, tip_of, jnp.zeros(tip_of.shape, bool), jnp.zeros(()))
+    return Proposal(
+        state.topology, state.sites, tip_of, jnp.zeros(tip_of.shape, bool), jnp.zeros(()), jnp.full((), -1, int)
+    )

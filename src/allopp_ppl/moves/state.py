@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.coalescent import log_coalescent
 from allopp_ppl.model.joint import Model
-from allopp_ppl.model.likelihood import log_likelihood
-from allopp_ppl.model.loci import Loci
 from allopp_ppl.model.substitution import process_of
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.species_tree import Sites, Topology
@@ -38,7 +37,7 @@ def evaluate(model: Model, loci: Loci, topology: Topology, sites: Sites, genes: 
         genes,
         model.log_prior(topology, sites),
         log_coalescent(model.segments(topology, sites), genes),
-        log_likelihood(model.spec, loci, process_of(model.spec, sites), genes),
+        model.log_likelihood(loci, process_of(model.spec, sites), genes),
     )
 
 

@@ -9,10 +9,10 @@ import xarray as xr
 
 from allopp_ppl.data.dataset import Dataset, Locus, Sample
 from allopp_ppl.errors import InputError
+from allopp_ppl.files import replacing
 from allopp_ppl.model.spec import LOCUS_SITES, ModelSpec
 from allopp_ppl.results import subgenomes
-from allopp_ppl.sampler.convergence import scalars
-from allopp_ppl.sampler.storage import replacing
+from allopp_ppl.runs.convergence import scalars
 from allopp_ppl.trees.newick import tip_names
 from allopp_ppl.trees.taxa import Taxa, species_order
 

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Int
 
 from allopp_ppl.results.inference_data import data_of
 from allopp_ppl.results.subgenomes import subtree_roots
-from allopp_ppl.sampler.convergence import ess_and_r_hat
+from allopp_ppl.runs.convergence import ess_and_r_hat
 from allopp_ppl.trees.clades import tips_below
 from allopp_ppl.trees.newick import tip_names
 from allopp_ppl.trees.taxa import Taxa, species_order

@@ -16,16 +16,17 @@ import xarray as xr
 
 from allopp_ppl.data.dataset import Dataset
 from allopp_ppl.errors import InputError
-from allopp_ppl.results import frequencies, statistics, summary_trees, tree_files, words
+from allopp_ppl.results.files import tree_files
+from allopp_ppl.results.files.phased import write_phased
 from allopp_ppl.results.inference_data import read_netcdf, write_netcdf
-from allopp_ppl.results.phased import write_phased
 from allopp_ppl.results.posterior import Posterior
+from allopp_ppl.results.summaries import frequencies, statistics, summary_trees, words
 from allopp_ppl.settings import units_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from allopp_ppl.results.figures import Figures
+    from allopp_ppl.results.plots.figures import Figures
 
 
 class Result:
@@ -60,7 +61,7 @@ class Result:
 
     @cached_property
     def _figures(self) -> "Figures":
-        from allopp_ppl.results.figures import Figures
+        from allopp_ppl.results.plots.figures import Figures
 
         return Figures(self._posterior, self._tree, self._assignments)
 
@@ -157,7 +158,7 @@ class Result:
 
     def write_summaries(self, folder: str | PathLike[str], figure_formats: Sequence[str] = ()) -> None:
         """Write all that follows from `posterior.nc`. `figure_formats` ("pdf", "svg", "png") asks for every plot as a file."""
-        from allopp_ppl.results.folder import write_summaries
+        from allopp_ppl.results.files.folder import write_summaries
 
         write_summaries(Path(folder), self._summary, self._figures, figure_formats)
 

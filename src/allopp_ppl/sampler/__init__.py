@@ -1,1 +1,1 @@
-"""The kernel, its starting states and adaptation, and the driver of long runs."""
+"""One chain: the sweep, its schedule, adaptation and the NumPyro kernel."""

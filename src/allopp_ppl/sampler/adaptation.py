@@ -4,52 +4,21 @@ Warm-up runs in windows that end at sweeps 25, 50, 100, 200, and so on. Step siz
 estimated anew at the end of each window, from that window alone.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from allopp_ppl.model.spec import ModelSpec
-from allopp_ppl.moves.hmc import Blocks, Metric, Visit
-from allopp_ppl.moves.shift import site_of_entry
+from allopp_ppl.model.joint import Model
+from allopp_ppl.moves.catalogue import MOVES
+from allopp_ppl.moves.chain import Blocks, Metric, Tuning, Visit, Window
+from allopp_ppl.moves.entries import is_linear, site_of_entry
 from allopp_ppl.moves.state import Tally
-from allopp_ppl.sampler.schedule import FLIP, MOVES, REARRANGE
 from allopp_ppl.trees.taxa import Taxa
 
 FIRST_WINDOW = 25
 SETTLING = 20  # sweeps that step sizes need after the last window
 MEMORY = 400  # sweeps of a window that are stored; longer windows are thinned
-HMC_ACCEPTANCE, SHIFT_ACCEPTANCE = 0.75, 0.33
-GLIDE_ACCEPTANCE = 0.85  # a step tuned where the valley is wide must still serve where it is narrow
-USEFUL_ACCEPTANCE = {FLIP: 0.1, REARRANGE: 0.01}
-
-
-class Tuning(NamedTuple):
-    metric: Metric
-    log_step_size: Float[Array, ""]
-    glide_factor: Float[Array, "entry entry"]
-    log_glide_step: Float[Array, ""]
-    ridges: Float[Array, "entry entry"]  # row i: how the other entries go along with entry i
-    slowness: Float[Array, " entry"]  # autocorrelation times, in sweeps
-    log_shift: Float[Array, "move entry"]
-    share: Float[Array, " move"]  # of its turns that each move takes
-
-
-class Window(NamedTuple):
-    """The sweeps since the last estimate."""
-
-    trajectories: Float[Array, ""]
-    shifts: Float[Array, "move entry"]
-    position: Float[Array, "sweep shared"]
-    gradient: Float[Array, "sweep shared"]
-    values: Float[Array, "sweep entry"]  # logs, relative to the root's height
-    in_use: Bool[Array, "sweep entry"]
-    glide_gradient: Float[Array, "sweep entry"]
-    diagonal: Float[Array, "3 other"]  # sums of positions, squared positions and squared gradients
-    gene: Float[Array, "2 locus class"]  # counts, and sums of squared gradients
-    crowding: Float[Array, " entry"]  # summed
 
 
 def initial(taxa: Taxa, like: Blocks) -> tuple[Tuning, Window]:
@@ -95,11 +64,6 @@ def _bounds(sweep: Array) -> tuple[Array, Array]:
 
 def ends_window(sweep: Array, warmup: Array) -> Bool[Array, ""]:
     return (sweep + 1 == _bounds(sweep)[1]) & (sweep + SETTLING < warmup)
-
-
-def nudge(log_step: Array, uses: Array, excess_acceptance: Array) -> Array:
-    """One step of Robbins-Monro."""
-    return jnp.clip(log_step + 1.5 * excess_acceptance / (uses + 2) ** 0.6, -20.0, 1.5)
 
 
 def observe(window: Window, sweep: Array, visit: Visit, values: Array, in_use: Array, glide_gradient: Array) -> Window:
@@ -172,15 +136,8 @@ def _slowness(centred: Array, stride: Array) -> Array:
 
 def _shares(tally: Tally) -> Array:
     """A move that is hardly ever accepted gives up most of its turns, but never all."""
-    useful = np.array([USEFUL_ACCEPTANCE.get(move.family, 1e-9) for move in MOVES.values()])
+    useful = np.array([move.useful_acceptance for move in MOVES.values()])
     return jnp.clip((tally.accepted + 1) / (tally.tried + 1) / useful, 0.1, 1.0)
-
-
-def is_linear(taxa: Taxa) -> Bool[np.ndarray, "entry entry"]:
-    """Along the ridge of a θ, the others change with θ itself and not with its log: the data fix a mean time to
-    coalescence, which is a height plus a multiple of θ. But they fix a leg's length in proportion to its θ."""
-    site = site_of_entry(taxa)
-    return np.char.startswith(site, "theta")[:, None] & (site != "hybrid_height")[None, :]
 
 
 def _slopes(driver: Array, centred: Array, count: Array) -> Float[Array, "entry entry"]:
@@ -189,7 +146,7 @@ def _slopes(driver: Array, centred: Array, count: Array) -> Float[Array, "entry 
     return jnp.where(variance > 1e-12, driver.T @ centred / variance, 0.0) * count / (20 + count)
 
 
-def estimate(spec: ModelSpec, tuning: Tuning, window: Window, sweep: Array, tally: Tally) -> tuple[Tuning, Window]:
+def estimate(model: Model, tuning: Tuning, window: Window, sweep: Array, tally: Tally) -> tuple[Tuning, Window]:
     start, end = _bounds(sweep)
     sweeps, stride = end - start, -(-(end - start) // MEMORY)
     stored = jnp.broadcast_to(window.in_use[:, :1], window.position.shape)
@@ -211,14 +168,14 @@ def estimate(spec: ModelSpec, tuning: Tuning, window: Window, sweep: Array, tall
     gene = jnp.maximum((squares + 10 * overall) / (seen + 10), 0.3) ** -0.5
 
     centred, linear = (_centred(values, window.in_use) for values in (window.values, jnp.exp(window.values)))
-    ridges = jnp.where(is_linear(spec.taxa), _slopes(linear, centred, count), _slopes(centred, centred, count))
+    ridges = jnp.where(is_linear(model.spec.taxa), _slopes(linear, centred, count), _slopes(centred, centred, count))
     tuning = tuning._replace(
         metric=Metric(dense, diagonal, gene, window.crowding / sweeps),
         ridges=ridges,
         slowness=_slowness(centred, stride),
         share=_shares(tally),
     )
-    if spec.glides:
+    if model.execution.glides:
         relative = window.position[:, :entries]
         factor = _dense_metric(relative, window.glide_gradient, window.in_use, count, tuning.glide_factor)
         tuning = tuning._replace(glide_factor=factor)

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.joint import Model
-from allopp_ppl.model.loci import Loci
+from allopp_ppl.moves.chain import Chain
 from allopp_ppl.sampler.schedule import Schedule
-from allopp_ppl.sampler.sweep import Chain, sweep
+from allopp_ppl.sampler.sweep import sweep
 from allopp_ppl.trees.species_tree import active_slots, spread
 
 Draw = dict[str, Array]

@@ -1,6 +1,5 @@
 """The sampler as a NumPyro kernel."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,16 +8,17 @@ import numpy as np
 from jaxtyping import Array
 from numpyro.infer.mcmc import MCMCKernel
 
+from allopp_ppl.configuration.choice import choose_model
+from allopp_ppl.configuration.priors_file import resolve_priors
 from allopp_ppl.data.dataset import Dataset
+from allopp_ppl.data.packing import pack, packing_for, without_sequences
 from allopp_ppl.errors import InputError
-from allopp_ppl.model.choice import choose_model
-from allopp_ppl.model.loci import pack, packing_for, without_sequences
 from allopp_ppl.model.priors import Priors
-from allopp_ppl.model.priors_file import resolve_priors
+from allopp_ppl.moves.chain import Chain
 from allopp_ppl.sampler.draws import draw_of
 from allopp_ppl.sampler.schedule import default_schedule
-from allopp_ppl.sampler.starts import begin, draw_start
-from allopp_ppl.sampler.sweep import Chain, sweep
+from allopp_ppl.sampler.starts.start import begin, draw_start
+from allopp_ppl.sampler.sweep import sweep
 from allopp_ppl.settings import Settings
 
 KERNEL_STARTS = 8
@@ -40,9 +40,9 @@ class AlloppKernel(MCMCKernel):
     def __init__(self, data: Dataset, *, priors: Priors | str | None = None, **settings: Any) -> None:
         chosen = Settings(**settings)
         model, packing = choose_model(data, chosen, resolve_priors(priors)), packing_for(data)
-        self._model = replace(model, spec=replace(model.spec, batched=jax.default_backend() != "cpu"))
+        self._model = model.computed(batched=jax.default_backend() != "cpu")
         self._loci = without_sequences(pack(data, packing)) if chosen.prior_only else pack(data, packing)
-        self._schedule = default_schedule(model.spec, packing.sequences)
+        self._schedule = default_schedule(model, packing.sequences)
         # `init` may be traced, so it picks one of these and gives it a seed of its own.
         starts = [draw_start(np.random.default_rng(k), model, data, self._loci) for k in range(KERNEL_STARTS)]
         self._starts = jax.tree.map(lambda *leaves: np.stack(leaves), *starts)

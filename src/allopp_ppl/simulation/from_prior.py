@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from numpyro import handlers
 
+from allopp_ppl.configuration.choice import choose_model
+from allopp_ppl.configuration.priors_file import resolve_priors
 from allopp_ppl.data.dataset import Dataset, Locus
 from allopp_ppl.errors import InputError
-from allopp_ppl.model.choice import choose_model
 from allopp_ppl.model.joint import PRIOR_OF_SITE, Model
 from allopp_ppl.model.priors import Priors
-from allopp_ppl.model.priors_file import resolve_priors
 from allopp_ppl.model.spec import LOCUS_SITES, LocusModel
 from allopp_ppl.settings import Settings
 from allopp_ppl.simulation import prior_draws

@@ -10,7 +10,7 @@ import dendropy
 import numpy as np
 
 from allopp_ppl.data import limits
-from allopp_ppl.data.text import read_text
+from allopp_ppl.data.formats.text import read_text
 from allopp_ppl.errors import InputError
 from allopp_ppl.simulation.history import Builder, TrueHistory
 

@@ -8,15 +8,15 @@ from typing import Any
 import dendropy
 import numpy as np
 
+from allopp_ppl.configuration.choice import choose_model
+from allopp_ppl.configuration.priors_file import resolve_priors
 from allopp_ppl.data.dataset import Dataset
-from allopp_ppl.model.choice import choose_model
-from allopp_ppl.model.loci import Packing
-from allopp_ppl.model.priors_file import resolve_priors
+from allopp_ppl.data.packing import Packing
 from allopp_ppl.results.posterior import hpd
-from allopp_ppl.sampler import convergence
-from allopp_ppl.sampler.driver import Driver
-from allopp_ppl.sampler.engine import Engine
-from allopp_ppl.sampler.progress import Progress
+from allopp_ppl.runs import convergence
+from allopp_ppl.runs.driver import Driver
+from allopp_ppl.runs.engine import Engine
+from allopp_ppl.runs.progress import Progress
 from allopp_ppl.settings import Settings
 from allopp_ppl.simulation.simulate import simulate
 from allopp_ppl.trees.newick import quoted, topology

@@ -13,7 +13,7 @@ import numpy as np
 
 from allopp_ppl.data import limits
 from allopp_ppl.data.dataset import Dataset, Locus, Sample
-from allopp_ppl.data.tables import write_table
+from allopp_ppl.data.table.cells import write_table
 from allopp_ppl.errors import InputError, writing
 from allopp_ppl.model.spec import LocusModel, parse_locus_model
 from allopp_ppl.settings import check_choice, check_number

@@ -12,13 +12,13 @@ from typing import Any
 
 import pandas as pd
 
-from allopp_ppl.data.tables import write_table
-from allopp_ppl.data.text import read_text
+from allopp_ppl.data.formats.text import read_text
+from allopp_ppl.data.table.cells import write_table
 from allopp_ppl.errors import AlloppError, InputError
+from allopp_ppl.files import replacing
 from allopp_ppl.model.priors import PRESETS
-from allopp_ppl.sampler.folder import claimed
-from allopp_ppl.sampler.progress import Progress
-from allopp_ppl.sampler.storage import replacing
+from allopp_ppl.runs.folder import claimed
+from allopp_ppl.runs.progress import Progress
 from allopp_ppl.settings import Settings, check_choice, check_number
 from allopp_ppl.simulation.networks import SCENARIOS
 from allopp_ppl.simulation.scoring import analyse

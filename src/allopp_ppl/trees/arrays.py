@@ -1,9 +1,11 @@
 """Operations on small arrays, written without sorts or scatters, which XLA makes slow at this size."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 Tree = TypeVar("Tree")
@@ -59,3 +61,17 @@ def select(condition: Bool[Array, "..."], chosen: Tree, otherwise: Tree) -> Tree
         return jnp.where(condition.reshape(condition.shape + (1,) * (jnp.ndim(a) - condition.ndim)), a, b)
 
     return jax.tree.map(leaf, chosen, otherwise)
+
+
+def as_one_kernel(loop: Callable[..., Any], count: Array, *arguments: Any) -> Any:
+    """Have XLA compile a nest of CPU loops whole. JAX 0.10 otherwise dispatches each small step; later ones need no hint."""
+    if jax.__version_info__ >= (0, 11):
+        return loop(count, *arguments)
+
+    def kernel(count: Array, *arguments: Any) -> Any:
+        # XLA aborts if such a kernel has an argument that it never reads, so the count is made to depend on them all.
+        for values in jax.tree.leaves(arguments):
+            count += values.reshape(-1)[0].astype(float) == -1e300
+        return loop(count, *arguments)
+
+    return set_xla_metadata(jax.jit(kernel)(count, *arguments), xla_cpu_small_call="true", inlineable="false")

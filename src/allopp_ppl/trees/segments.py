@@ -97,3 +97,10 @@ def to_height(segments: Segments, tip: Int[Array, " point"], level: Float[Array,
     ratio = jnp.where(flat, 1 + log_growth / 2, jnp.expm1(safe) / safe)
     height = segments.bottom[segment] + segments.theta[segment] * gained * ratio
     return height, jnp.log(segments.theta)[segment] + log_growth
+
+
+def first_arrival(uniform: Float[Array, " node"], start: Array, end: Array) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    """Each branch catches a loose lineage at rate 1 between two levels. The one that does so first, and where."""
+    arrival = start - jnp.log(uniform)
+    arrival = once(jnp.where(arrival < end, arrival, jnp.inf))
+    return first(arrival == arrival.min()), arrival.min()

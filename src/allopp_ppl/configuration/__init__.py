@@ -1,0 +1,1 @@
+"""From a user's settings and files to a model."""

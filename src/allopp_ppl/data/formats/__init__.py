@@ -1,0 +1,1 @@
+"""One reader for each format of alignments, and the text beneath them."""

@@ -1,0 +1,65 @@
+"""An alignment as a file gave it, and the checks that every format shares."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from allopp_ppl.data import limits
+from allopp_ppl.data.formats.text import name_key, shorten, tidy
+from allopp_ppl.errors import InputError
+
+NOT_DNA = re.compile(r"[^ACGTRYSWKMBDHVN?-]")
+SPELLINGS = str.maketrans({"U": "T", "X": "N", "~": "-", " ": None, "\t": None, "\n": None})
+AMINO_ACIDS_ONLY = "EFILPQ"
+
+
+class Row(NamedTuple):
+    name: str
+    bases: str
+    line: int | None = None
+
+
+@dataclass(frozen=True)
+class Alignment:
+    locus: str
+    source: str  # the file, for messages
+    rows: tuple[Row, ...]
+    has_descriptions: bool = False  # FASTA: a name may be just the first word of its header
+
+    def place(self, row: Row) -> str:
+        return f"{self.source}, line {row.line}" if row.line else self.source
+
+
+def checked(alignment: Alignment) -> Alignment:
+    """The alignment in upper-case IUPAC letters, or an error that lists all that is wrong with it."""
+    source = alignment.source
+    limits.check_sequences(source, len(alignment.rows))
+    limits.check_sites(source, max((len(row.bases) for row in alignment.rows), default=0))
+    rows = tuple(Row(tidy(row.name), row.bases.upper().translate(SPELLINGS), row.line) for row in alignment.rows)
+    if not any(row.bases for row in rows):
+        raise InputError(f"{source}: there is no sequence in it. Remove the file, or export the alignment again.")
+    sample = "".join(row.bases[:2000] for row in rows[:20])
+    if sum(map(sample.count, AMINO_ACIDS_ONLY)) > 0.05 * len(sample.replace("-", "")):
+        raise InputError(f"{source}: these look like protein sequences. Give the DNA alignment instead.")
+
+    problems, seen = [], set()
+    length = Counter(len(row.bases) for row in rows if row.bases).most_common(1)[0][0]
+    for row in rows:
+        start = f"{alignment.place(row)}: the sequence {shorten(row.name)}"
+        if not row.name:
+            problems.append(f"{alignment.place(row)}: a sequence has no name. Give it one.")
+        elif name_key(row.name) in seen:
+            problems.append(f"{start} occurs twice. Rename or remove one of the two.")
+        seen.add(name_key(row.name))
+        if strange := NOT_DNA.search(row.bases):
+            problems.append(
+                f"{start} has {strange[0]!r} at site {strange.start() + 1}. Use only IUPAC codes for DNA, '-' and '?'."
+            )
+        elif len(row.bases) != length:
+            problems.append(
+                f"{start} has {len(row.bases)} sites where others have {length}. Align the sequences first."
+            )
+    if problems:
+        raise InputError(*problems)
+    return replace(alignment, rows=rows)

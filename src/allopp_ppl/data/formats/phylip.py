@@ -1,0 +1,72 @@
+"""PHYLIP. A file does not say which of four layouts it has, so each is tried against the sizes in its header."""
+
+import re
+from itertools import product
+
+from allopp_ppl.data import limits
+from allopp_ppl.data.formats.alignment import Alignment, Row, checked
+from allopp_ppl.data.formats.matrices import read_matrix
+from allopp_ppl.errors import InputError
+
+HEADER = re.compile(r"\s*+([0-9]{1,12})[ \t]++([0-9]{1,12})[ \tA-Za-z]*+(\n|$)")
+
+
+def _fill_matches(rows: list[Row]) -> list[Row]:
+    """A dot stands for the first sequence's base."""
+    return [
+        row._replace(bases="".join(a if b == "." else b for a, b in zip(rows[0].bases, row.bases, strict=True)))
+        if "." in row.bases
+        else row
+        for row in rows
+    ]
+
+
+def _explain(lines: list[tuple[int, str]], count: int, sites: int, source: str) -> InputError:
+    """Why no layout fits, judged by the commonest: interleaved, or one line a sequence."""
+    if len(lines) % count == 0:
+        blocks = [" ".join(text for _, text in lines[index::count]).split() for index in range(count)]
+        rows = tuple(
+            Row(words[0], "".join(words[1:]), number)
+            for words, (number, _) in zip(blocks, lines, strict=False)
+            if words
+        )
+        if (found := len(checked(Alignment("", source, rows)).rows[0].bases)) != sites:
+            return InputError(
+                f"{source}, line 1: the header says {sites} sites but the sequences have {found}. Correct the header."
+            )
+    return InputError(
+        f"{source}, line 1: the {len(lines)} lines that follow do not make the {count} sequences of {sites} sites that the "
+        "header announces, neither interleaved nor sequential. Correct the header, or save the alignment as FASTA."
+    )
+
+
+def read_phylip(text: str, source: str) -> list[Row]:
+    header = HEADER.match(text)
+    if not header or not int(header[1]):
+        raise InputError(f"{source}, line 1: PHYLIP starts with the numbers of sequences and sites. Correct that line.")
+    count, sites = int(header[1]), int(header[2])
+    limits.check_sequences(source, count)
+    limits.check_sites(source, sites)
+    lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1) if line.strip()][1:]
+    names = [line.split()[0] for _, line in lines]
+    if len(lines) > count and all(
+        name == names[index % count] for index, name in enumerate(names)
+    ):  # named in every block
+        lines[count:] = [
+            (number, line.removeprefix(name)) for (number, line), name in zip(lines[count:], names[count:], strict=True)
+        ]
+
+    plain, readings = "\n".join([f"{count} {sites}", *(line for _, line in lines), "", ""]), []
+    for strict, interleaved in product((False, True), (False, True)[: 1 + (len(lines) > count)]):
+        matrix = read_matrix(plain, "phylip", strict=strict, interleaved=interleaved)
+        if matrix and len(matrix) == count and all(len(bases) == sites for _, bases in matrix):
+            # DendroPy would join two short rows of one name, and drop a line that follows the last sequence.
+            if sum(len("".join(line.split())) for _, line in lines) == sum(
+                len("".join(x.split())) + sites for x, _ in matrix
+            ):
+                readings.append([Row(name, bases) for name, bases in matrix])
+    if not readings:
+        raise _explain(lines, count, sites, source)
+    if len({tuple(row.bases for row in rows) for rows in readings}) > 1:
+        raise InputError(f"{source}: it reads both as interleaved and as sequential PHYLIP. Save it as FASTA instead.")
+    return _fill_matches(readings[0])

@@ -1,0 +1,1 @@
+"""The samples table: reading it, and drafting one."""

@@ -1,0 +1,11 @@
+"""How a model is computed. None of this changes the posterior, and nothing here imports JAX."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Execution:
+    batched: bool = False  # prune all site patterns at once, as a GPU or several devices want, not chunk by chunk
+    one_kernel: bool = False  # see `arrays.as_one_kernel`; safe only where the loci are arguments, not constants
+    glides: bool = False  # whether the sweep holds the glide and the cuts in legs, which pay only with many loci
+    single_precision: bool = False  # of the partial likelihoods only

@@ -1,0 +1,1 @@
+"""Moves on the gene trees and the assignment, decided locus by locus."""

@@ -1,0 +1,89 @@
+"""Flips: proposals of a new assignment (BEAST's sequence reassignment). Each is symmetric, and is decided locus by locus."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from allopp_ppl.model.spec import ModelSpec
+from allopp_ppl.moves.chain import Chain
+from allopp_ppl.moves.chance import fold, index_below, uniforms
+from allopp_ppl.moves.move import Move, Part, Turn
+from allopp_ppl.moves.proposal import Proposal, unchanged
+from allopp_ppl.moves.responses.carry import CARRY
+from allopp_ppl.moves.responses.reattach import REDRAW
+from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
+from allopp_ppl.moves.responses.still import STILL
+from allopp_ppl.moves.responses.trade import TRADE
+from allopp_ppl.moves.workload import between
+from allopp_ppl.trees.arrays import ancestry, choose, put
+from allopp_ppl.trees.gene_tree import GeneTree, parents
+
+INDIVIDUAL, GENE_CLADE, SPECIES_CLADE, ALLELE = range(4)
+SEQUENCES_A_TURN, MOST_TURNS = 16, 6
+USEFUL_ACCEPTANCE = 0.1
+
+
+def _flip(spec: ModelSpec, who: Array, holds: Array, tree: GeneTree, individual: Array, uniform: Array) -> Array:
+    taxa = spec.taxa
+    species = jnp.asarray(taxa.species_of_tip)[tree.tip_of]
+    base, subgenomes = jnp.asarray(taxa.first_tip)[species], jnp.asarray(taxa.subgenomes)[species]
+    polyploid = (subgenomes > 1) & tree.real_sequence
+    same = individual[:, None] == individual[None, :]
+    one = choose(uniform[0], polyploid)
+
+    under_node = ancestry(parents(tree))[: tree.capacity, tree.capacity + index_below(uniform[1], tree.size - 1)]
+    clade_species = (
+        np.eye(len(taxa.subgenomes), dtype=bool)[taxa.species_of_tip]
+        & holds[:, index_below(uniform[1], taxa.nodes), None]
+    )
+    chosen = jnp.stack([same[one], (same & under_node[None, :]).any(1), clade_species.any(0)[species], same[one]])[who]
+
+    subgenome = tree.tip_of - base
+    a = index_below(uniform[2], subgenomes)
+    b = (a + 1 + index_below(uniform[3], subgenomes - 1)) % subgenomes
+    swapped = jnp.where(subgenome == a, b, jnp.where(subgenome == b, a, subgenome))
+    flipped = jnp.where(chosen & polyploid, base + swapped, tree.tip_of)
+    if not spec.alleles:
+        return flipped
+
+    # One allele moves to a subgenome that has room, or trades subgenomes with another of its individual.
+    tip, other = base[one] + a[one], choose(uniform[1], same[one])
+    alone = jnp.where((same[one] & (tree.tip_of == tip)).sum() < 2, put(tree.tip_of, one, tip), tree.tip_of)
+    traded = put(put(tree.tip_of, one, tree.tip_of[other]), other, tree.tip_of[one])
+    return jnp.where((who == ALLELE) & polyploid.any(), jnp.where(uniform[3] < 0.5, alone, traded), flipped)
+
+
+def flip(turn: Turn, who: Int[Array, ""], chain: Chain) -> Proposal:
+    """Swap two subgenomes: in one individual, in all with a sequence under a gene node, or in a clade's species."""
+    state, spec, loci = chain.state, turn.model.spec, turn.loci
+    uniform, holds = uniforms(fold(turn.key, 1), len(spec.loci), 4), state.topology.above[: spec.taxa.tips]
+    tip_of = jax.vmap(lambda *each: _flip(spec, who, holds, *each))(state.genes, loci.individual, uniform)
+    return unchanged(state)._replace(tip_of=tip_of, moved=tip_of != state.genes.tip_of)
+
+
+def _move(name: str, who: int, response: Part) -> Move:
+    return Move(
+        name,
+        lambda work: between(1, work.sequences / SEQUENCES_A_TURN, MOST_TURNS) * work.breadth,
+        METROPOLIS_HASTINGS,
+        Part(flip, who),
+        response=response,
+        by_locus=True,
+        applies=lambda model: model.spec.taxa.polyploids > 0 and (model.spec.alleles or who != ALLELE),
+        useful_acceptance=USEFUL_ACCEPTANCE,
+    )
+
+
+MOVES = [
+    _move("flip individual", INDIVIDUAL, STILL),
+    _move("flip individual, trade", INDIVIDUAL, TRADE),
+    _move("flip individual, redraw", INDIVIDUAL, REDRAW),
+    _move("flip gene clade", GENE_CLADE, STILL),
+    _move("flip gene clade, carry", GENE_CLADE, CARRY),
+    _move("flip species clade", SPECIES_CLADE, STILL),
+    _move("flip species clade, carry", SPECIES_CLADE, CARRY),
+    _move("flip species clade, redraw", SPECIES_CLADE, REDRAW),
+    _move("flip allele", ALLELE, STILL),
+    _move("flip allele, redraw", ALLELE, REDRAW),
+]

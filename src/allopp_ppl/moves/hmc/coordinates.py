@@ -1,0 +1,161 @@
+"""Unconstrained coordinates for every continuous site, given the discrete state.
+
+A species height is a fraction of its parent's, and a hybridization lies a fraction of the way between its bounds. A gene
+node's height is a fraction of the way from its segment's floor to the lower of its parent and the segment's ceiling, so
+species heights carry gene nodes along and there are no walls.
+Whatever has units is taken relative to the root's height, which leaves the overall scale a single coordinate.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.nn import log_sigmoid
+from jaxtyping import Array, Bool, Float
+from numpyro.distributions import biject_to
+
+from allopp_ppl.data.packing import Loci
+from allopp_ppl.model.coalescent import Placement, place
+from allopp_ppl.model.joint import GENE_SITES, Model, log_terms, traced
+from allopp_ppl.moves.state import State
+from allopp_ppl.trees.arrays import ancestry
+from allopp_ppl.trees.gene_tree import parents
+from allopp_ppl.trees.species_tree import Sites, Topology, active_slots, is_tied, spread
+from allopp_ppl.trees.taxa import Taxa
+
+POWER_OF_HEIGHT = {"eta": 1, "theta_tip": 1, "theta_rootward": 1, "theta_hybrid": 1, "lambda": -1, "rate": -1}
+
+
+class Frame(NamedTuple):
+    """What the coordinates of the gene nodes hold fixed."""
+
+    placement: Placement
+    above: Bool[Array, "locus coalescence coalescence"]  # ancestors in the same segment, and the node itself
+    unbounded: Bool[Array, "locus coalescence"]  # a gene root above the species root
+
+
+def _logit(part: Array, whole: Array) -> Array:
+    return jnp.log(part) - jnp.log(whole - part)
+
+
+def _species_to_coordinates(taxa: Taxa, topology: Topology, sites: Sites) -> Sites:
+    history = spread(taxa, topology, sites)
+    parent_height = history.height[topology.parent]
+    ceiling = jnp.minimum(parent_height, parent_height[topology.twin])
+    inner = jnp.where(topology.heights.active, _logit(sites["node_height"], ceiling[topology.heights.owner]), 0.0)
+    coordinates = {"node_height": jnp.concatenate([jnp.log(sites["node_height"][:1]), inner[1:]])}
+    if taxa.is_network:
+        low, high = history.height[topology.hybrids.owner], ceiling[topology.hybrids.owner]
+        place_between = _logit(sites["hybrid_height"] - low, high - low)
+        coordinates["hybrid_height"] = jnp.where(topology.hybrids.active, place_between, 0.0)
+    return coordinates
+
+
+def _species_heights(taxa: Taxa, topology: Topology, coordinates: Sites) -> tuple[Sites, Float[Array, ""]]:
+    inner, tied, slots = coordinates["node_height"], is_tied(topology), topology.heights
+    log_fraction = jnp.concatenate([inner[:1], log_sigmoid(inner[1:])])[slots.of_node]
+    same_part = topology.above & (tied[:, None] == tied[None, :]) & (jnp.arange(taxa.nodes) >= taxa.tips)[None, :]
+    log_height = jnp.where(same_part, log_fraction[None, :], 0.0).sum(1)
+    sites, log_jacobian = {}, jnp.where(slots.active[1:], log_sigmoid(-inner[1:]), 0.0).sum()
+    if taxa.is_network:
+        hybrids, hybrid = topology.hybrids, coordinates["hybrid_height"]
+        ends = log_height[topology.parent[jnp.stack([hybrids.owner, topology.twin[hybrids.owner]])]]
+        log_high = ends.min(0)
+        log_height += jnp.where(tied, log_high[hybrids.of_node], 0.0)
+        low = jnp.where(hybrids.active & (hybrids.owner >= taxa.tips), jnp.exp(log_height[hybrids.owner]), 0.0)
+        log_rise = jnp.log(jnp.exp(log_high) - low) + log_sigmoid(hybrid)
+        sites["hybrid_height"] = jnp.where(hybrids.active, low + jnp.exp(log_rise), 1.0)
+        log_jacobian += jnp.where(hybrids.active, log_rise + log_sigmoid(-hybrid), 0.0).sum()
+    log_height = jnp.where(slots.active, log_height[slots.owner], 0.0)
+    return {**sites, "node_height": jnp.exp(log_height)}, log_jacobian + log_height.sum()
+
+
+def _bijection(site: dict[str, Any]) -> Any:
+    return biject_to(site["fn"].support)
+
+
+def _from_coordinate(site: dict[str, Any], coordinates: Sites, active: dict[str, Array]) -> tuple[Array, Array]:
+    """A site's value and log Jacobian."""
+    name = site["name"]
+    unconstrained = coordinates[name] + POWER_OF_HEIGHT.get(name, 0) * coordinates["node_height"][0]
+    unconstrained = jnp.where(active[name], unconstrained, 0.0) if name in active else unconstrained
+    value = _bijection(site)(unconstrained)
+    return value, _bijection(site).log_abs_det_jacobian(unconstrained, value).sum()
+
+
+def shared_coordinates(model: Model, state: State) -> Sites:
+    """Of everything but the gene trees."""
+    taxa = model.spec.taxa
+    coordinates = _species_to_coordinates(taxa, state.topology, state.sites)
+    log_root, active = coordinates["node_height"][0], active_slots(taxa, state.topology)
+    trace = traced(model.parameters, lambda site: state.sites[site["name"]], state.topology)
+    for name in sorted(state.sites.keys() - coordinates.keys()):
+        value = _bijection(trace[name]).inv(state.sites[name]) - POWER_OF_HEIGHT.get(name, 0) * log_root
+        coordinates[name] = jnp.where(active[name], value, 0.0) if name in active else value
+    return coordinates
+
+
+def shared_sites(model: Model, state: State, coordinates: Sites) -> tuple[Sites, Float[Array, ""]]:
+    """The state's sites after a move to these coordinates of some of them, the heights among them; and the log Jacobian."""
+    sites, log_jacobian = _species_heights(model.spec.taxa, state.topology, coordinates)
+    active, jacobians = active_slots(model.spec.taxa, state.topology), [log_jacobian]
+
+    def value_of(site: dict[str, Any]) -> Array:
+        if (name := site["name"]) in coordinates and name not in sites:
+            sites[name], log_jacobian = _from_coordinate(site, coordinates, active)
+            jacobians.append(log_jacobian)
+        return sites.setdefault(name, state.sites[name])
+
+    traced(model.parameters, value_of, state.topology)
+    return sites, jnp.stack(jacobians).sum()
+
+
+def to_coordinates(model: Model, state: State) -> tuple[Sites, Frame]:
+    taxa, genes, n = model.spec.taxa, state.genes, state.genes.capacity
+    coordinates, segments = shared_coordinates(model, state), model.segments(state.topology, state.sites)
+    placement = place(segments, genes)
+    segment, parent = placement.segment, jax.vmap(parents)(genes)[:, n:] - n
+    has_parent = (parent != jnp.arange(n - 1)[None, :]) & (jnp.take_along_axis(segment, parent, 1) == segment)
+    unbounded = genes.real & ~has_parent & (segment == taxa.nodes - 1)
+    rise = genes.height - segments.bottom[segment]
+    room = jnp.where(has_parent, jnp.take_along_axis(rise, parent, 1), segments.length[segment])
+    coordinates["gene_height"] = jnp.where(
+        genes.real, jnp.where(unbounded, jnp.log(rise / room), _logit(rise, room)), 0.0
+    )
+    if model.spec.uses("clock_sd"):
+        coordinates["branch_deviate"] = genes.deviate
+    above = jax.vmap(ancestry)(jnp.where(has_parent, parent, jnp.arange(n - 1)[None, :]))
+    return coordinates, Frame(placement, above, unbounded)
+
+
+def from_coordinates(model: Model, loci: Loci, state: State, frame: Frame, coordinates: Sites) -> tuple[Array, State]:
+    """The model's log density in these coordinates, and the state at them, whose gene trees are not yet sorted."""
+    taxa, topology, genes = model.spec.taxa, state.topology, state.genes
+    sites, log_jacobian = _species_heights(taxa, topology, coordinates)
+    active, jacobians = active_slots(taxa, topology), [log_jacobian]
+
+    def gene_heights() -> Array:
+        segments, segment, value = model.segments(topology, sites), frame.placement.segment, coordinates["gene_height"]
+        log_fraction = log_sigmoid(value)
+        steps = jnp.where(frame.unbounded, value, log_fraction)
+        log_rise = jnp.where(frame.above, steps[:, None, :], 0.0).sum(2) + jnp.log(segments.length)[segment]
+        jacobians.append(
+            jnp.where(genes.real, log_rise + jnp.where(frame.unbounded, 0.0, log_fraction - value), 0.0).sum()
+        )
+        return jnp.where(genes.real, segments.bottom[segment] + jnp.exp(log_rise), 1.0)
+
+    def value_of(site: dict[str, Any]) -> Array:
+        name = site["name"]
+        if name == "gene_height":
+            sites[name] = gene_heights()
+        elif name not in sites:
+            sites[name], log_jacobian = _from_coordinate(site, coordinates, active)
+            jacobians.append(log_jacobian)
+        return sites[name]
+
+    terms = log_terms(traced(model, value_of, loci, topology, genes, frame.placement))
+    total = jnp.stack([*jacobians, *(term.sum() for term in terms.values())]).sum()
+    coalescent, likelihood = terms.pop("coalescent"), terms.pop("likelihood")
+    log_prior = jnp.stack([term.sum() for name, term in terms.items() if name not in GENE_SITES]).sum()
+    genes = genes._replace(height=sites.pop("gene_height"), deviate=sites.pop("branch_deviate", genes.deviate))
+    return total, State(topology, sites, genes, log_prior, coalescent, likelihood)

@@ -1,0 +1,51 @@
+"""Hamiltonian Monte Carlo on the heights and θ below the root, with the gene trees carried along on a rubber band.
+
+With many loci, a hybridization's height and the θ around it lie in a long, bent valley. `hmc` cannot follow that, since it
+holds each gene node in its segment, and a random walk takes hundreds of steps. Under `carry` the density stays continuous
+as nodes cross from one segment to the next.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from allopp_ppl.moves.chain import Chain, nudge
+from allopp_ppl.moves.entries import shifted_sites
+from allopp_ppl.moves.hmc.coordinates import shared_coordinates, shared_sites
+from allopp_ppl.moves.hmc.leapfrog import leapfrog
+from allopp_ppl.moves.move import Move, Part, Turn
+from allopp_ppl.moves.responses.carry import carry
+from allopp_ppl.moves.state import State, Tally, evaluate
+from allopp_ppl.trees.arrays import put
+
+ACCEPTANCE = 0.85  # a step tuned where the valley is wide must still serve where it is narrow
+
+
+def glide(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
+    model, loci, state, tuning = turn.model, turn.loci, chain.state, chain.tuning
+    factor = tuning.glide_factor  # a square root of the inverse mass matrix, in the coordinates of `hmc`
+    taxa, topology, genes = model.spec.taxa, state.topology, state.genes
+    old, coordinates = model.segments(topology, state.sites), shared_coordinates(model, state)
+    names, sizes = zip(*shifted_sites(taxa), strict=True)
+    start = jnp.concatenate([coordinates[name].reshape(-1) for name in names])
+
+    def log_density(position: Float[Array, " entry"]) -> tuple[Array, State]:
+        parts = jnp.split(put(position, 0, start[0]), np.cumsum(sizes)[:-1].tolist())  # the root stays
+        moved = {name: part.reshape(coordinates[name].shape) for name, part in zip(names, parts, strict=True)}
+        sites, log_jacobian = shared_sites(model, state, moved)
+        carried, by_locus = jax.vmap(carry, (None, None, 0, 0))(
+            old, model.segments(topology, sites), genes, genes.tip_of
+        )
+        reached = evaluate(model, loci, topology, sites, carried)
+        by_locus += reached.log_coalescent + reached.log_likelihood
+        return reached.log_prior + log_jacobian + by_locus.sum(), reached
+
+    whiten = (lambda x: (factor * x[None, :]).sum(1), lambda x: (factor * x[:, None]).sum(0))
+    end = leapfrog(turn.key, state, start, log_density, whiten, jnp.exp(tuning.log_glide_step), turn.effort.glide_steps)
+    nudged = nudge(tuning.log_glide_step, chain.window.trajectories, end.acceptance - ACCEPTANCE)
+    tuning = tuning._replace(log_glide_step=jnp.where(turn.adapting, nudged, tuning.log_glide_step))
+    return chain._replace(state=end.state, tuning=tuning, glide_gradient=end.gradient), end.tally
+
+
+MOVES = [Move("glide", lambda work: work.glides, Part(glide), applies=lambda model: model.execution.glides)]

@@ -1,0 +1,77 @@
+"""Hamiltonian Monte Carlo on all continuous sites at once, with each gene node held in its segment."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from allopp_ppl.model.joint import Model
+from allopp_ppl.moves.chain import Blocks, Chain, Visit, nudge
+from allopp_ppl.moves.entries import shifted_sites
+from allopp_ppl.moves.hmc.coordinates import from_coordinates, to_coordinates
+from allopp_ppl.moves.hmc.crowding import crowding
+from allopp_ppl.moves.hmc.leapfrog import leapfrog
+from allopp_ppl.moves.move import Move, Part, Turn
+from allopp_ppl.moves.state import State, Tally
+from allopp_ppl.trees.gene_tree import sort_by_height
+from allopp_ppl.trees.species_tree import Sites
+
+ACCEPTANCE = 0.75
+DENSE_RATES = 32  # up to so many clock rates join the dense block
+
+
+def _block_names(model: Model, coordinates: Sites) -> tuple[list[str], list[str]]:
+    dense = [name for name, _ in shifted_sites(model.spec.taxa)]
+    dense += ["rate"] * (0 < len(model.spec.loci) - 1 <= DENSE_RATES)
+    return dense, sorted(coordinates.keys() - {*dense, "gene_height"})
+
+
+def to_blocks(model: Model, coordinates: Sites) -> Blocks:
+    dense, diagonal = (
+        jnp.concatenate([jnp.zeros(0), *(coordinates[name].reshape(-1) for name in names)])
+        for names in _block_names(model, coordinates)
+    )
+    return Blocks(dense, diagonal, coordinates["gene_height"])
+
+
+def _from_blocks(model: Model, blocks: Blocks, like: Sites) -> Sites:
+    coordinates = {"gene_height": blocks.gene}
+    for values, names in zip(blocks, _block_names(model, like), strict=False):
+        start = 0
+        for name in names:
+            coordinates[name] = values[start : start + like[name].size].reshape(like[name].shape)
+            start += like[name].size
+    return coordinates
+
+
+def hmc(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
+    model, loci, state, tuning, window = turn.model, turn.loci, chain.state, chain.tuning, chain.window
+    metric, step_size = tuning.metric, jnp.exp(tuning.log_step_size)
+    coordinates, frame = to_coordinates(model, state)
+    start = to_blocks(model, coordinates)
+    gene_class = jnp.where(frame.unbounded, metric.gene.shape[1] - 1, frame.placement.segment)
+    gene_scale = jnp.take_along_axis(metric.gene, gene_class, 1)
+    crowded = crowding(model.spec.taxa, state.topology, frame.placement.segment, state.genes.real)
+    narrowing = jnp.minimum(jnp.sqrt(metric.crowding / crowded), 1.5)
+    factor = metric.dense * jnp.pad(narrowing, (0, start.dense.size - len(crowded)), constant_values=1.0)[:, None]
+
+    def whiten(dense: Array, blocks: Blocks) -> Blocks:
+        return Blocks(
+            (dense * blocks.dense[None, :]).sum(1), metric.diagonal * blocks.diagonal, gene_scale * blocks.gene
+        )
+
+    def log_density(position: Blocks) -> tuple[Array, State]:
+        return from_coordinates(model, loci, state, frame, _from_blocks(model, position, coordinates))
+
+    both_ways = partial(whiten, factor), partial(whiten, factor.T)
+    end = leapfrog(turn.key, state, start, log_density, both_ways, step_size, turn.effort.leapfrog_steps)
+    genes = jax.vmap(sort_by_height)(end.state.genes)
+    visit = Visit(end.position, end.gradient, jnp.where(genes.real, gene_class, -1), crowded, end.acceptance)
+    nudged = nudge(tuning.log_step_size, window.trajectories, end.acceptance - ACCEPTANCE)
+    tuning = tuning._replace(log_step_size=jnp.where(turn.adapting, nudged, tuning.log_step_size))
+    window = window._replace(trajectories=window.trajectories + turn.adapting)
+    return chain._replace(state=end.state._replace(genes=genes), tuning=tuning, window=window, visit=visit), end.tally
+
+
+MOVES = [Move("hmc", lambda _: 1, Part(hmc))]

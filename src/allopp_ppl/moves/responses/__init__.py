@@ -1,0 +1,1 @@
+"""How the gene trees follow a change of the species history or the assignment."""

@@ -1,0 +1,79 @@
+"""Let the gene trees respond to a proposal, and decide on the two together."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from allopp_ppl.model.coalescent import log_coalescent
+from allopp_ppl.model.substitution import process_of
+from allopp_ppl.moves import state as metropolis
+from allopp_ppl.moves.chain import Chain, nudge
+from allopp_ppl.moves.chance import fold, uniforms
+from allopp_ppl.moves.move import Part, Turn
+from allopp_ppl.moves.proposal import Proposal
+from allopp_ppl.moves.responses.still import STILL
+from allopp_ppl.moves.state import State, Tally
+from allopp_ppl.trees.arrays import select
+from allopp_ppl.trees.gene_tree import GeneTree
+
+SHIFT_ACCEPTANCE = 0.33  # near the best for a two-humped step in one dimension
+
+
+def respond(turn: Turn, state: State, proposal: Proposal) -> tuple[State, Tally]:
+    key, model, loci, genes = turn.key, turn.model, turn.loci, state.genes
+    count, by_locus = len(model.spec.loci), turn.holds(lambda move: move.by_locus)
+    log_prior = jax.lax.cond(
+        by_locus, lambda: state.log_prior, lambda: model.log_prior(proposal.topology, proposal.sites)
+    )
+
+    def attempt() -> tuple[GeneTree, Array, Array, Array]:
+        new = model.segments(proposal.topology, proposal.sites)
+        responded, log_hastings = turn.call(lambda move: move.response, state, proposal, new)
+        coalescent = log_coalescent(new, responded)
+        fits = coalescent != -jnp.inf
+        likelihood = jax.lax.cond(
+            turn.holds(lambda move: move.response is not STILL) & jnp.where(by_locus, fits.any(), fits.all()),
+            lambda: model.log_likelihood(loci, process_of(model.spec, state.sites), responded),
+            lambda: state.log_likelihood,
+        )
+        return responded, coalescent, jnp.where(fits, likelihood, 0.0), log_hastings
+
+    def refuse() -> tuple[GeneTree, Array, Array, Array]:
+        return genes, jnp.full(count, -jnp.inf), state.log_likelihood, jnp.zeros(count)
+
+    offered = proposal.log_hastings > -jnp.inf
+    responded, coalescent, likelihood, log_hastings = jax.lax.cond(offered & (log_prior > -jnp.inf), attempt, refuse)
+    change = coalescent - state.log_coalescent + likelihood - state.log_likelihood
+    total = jnp.where(offered, change.sum() + log_prior - state.log_prior, -jnp.inf)
+    uniform = uniforms(key, count)
+    each, local_tally = metropolis.decide(uniform, jnp.where(proposal.moved.any(1), change, -jnp.inf), log_hastings)
+    whole, tally = metropolis.decide(uniform[0], total, log_hastings.sum() + proposal.log_hastings)
+
+    shared = select(
+        whole & ~by_locus,
+        (proposal.topology, proposal.sites, log_prior),
+        (state.topology, state.sites, state.log_prior),
+    )
+    local = select(
+        jnp.where(by_locus, each, whole),
+        (responded, coalescent, likelihood),
+        (genes, state.log_coalescent, state.log_likelihood),
+    )
+    local_tally = local_tally._replace(tried=proposal.moved.any(1).sum(dtype=float))
+    return State(shared[0], shared[1], local[0], shared[2], *local[1:]), select(by_locus, local_tally, tally)
+
+
+def _propose_and_respond(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
+    proposal, tuning, window = turn.call(lambda move: move.proposal, chain), chain.tuning, chain.window
+    state, tally = respond(replace(turn, key=fold(turn.key, 2)), chain.state, proposal)
+
+    (moves, entries), place = tuning.log_shift.shape, (turn.move, proposal.entry)
+    used = (jnp.arange(moves) == turn.move)[:, None] & (jnp.arange(entries) == proposal.entry)[None, :] & turn.adapting
+    nudged = nudge(tuning.log_shift[place], window.shifts[place], tally.accepted - SHIFT_ACCEPTANCE)
+    tuning = tuning._replace(log_shift=jnp.where(used, nudged, tuning.log_shift))
+    return chain._replace(state=state, tuning=tuning, window=window._replace(shifts=window.shifts + used)), tally
+
+
+METROPOLIS_HASTINGS = Part(_propose_and_respond)

@@ -1,0 +1,78 @@
+"""The measures of an analysis from which each move works out its share of a sweep. They were tuned for ESS a second."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jaxtyping import Int
+
+TIPS_A_TURN, MOST_TURNS = 6, 10  # a move on one node of the species history gets a turn for each six tips
+CROWDED = 12  # coalescences to a tip of the MUL-tree, over all loci, at which they hold a height as tightly as its data
+LARGE_FAMILY = 24  # tips, above which phasings and gene trees are what holds the legs in place
+FEW_LOCI = 6  # up to so many, a change of topology is cheap and often accepted
+MANY_LOCI = 100  # from so many, the valleys are long enough for a second glide
+OPEN_SCALES = 4  # turns for an overall scale at one locus; they fall as the loci pin it
+SEQUENCES_A_CUT, FEWEST_CUTS, CUTS_IN_ALL = (
+    5,
+    2,
+    8,
+)  # for each turn of a gene-tree move, which has a fixed cost to repay
+LEAPFROG_STEPS, GLIDE_STEPS = 6, 12
+
+
+class Effort(NamedTuple):
+    """How far the moves that loop go in one turn. It is data, so it changes nothing that is compiled."""
+
+    recoalescences: Int[Any, ""]
+    leapfrog_steps: Int[Any, ""]
+    glide_steps: Int[Any, ""]
+
+
+def between(low: int, value: float, high: int) -> int:
+    return min(max(low, round(value)), high)
+
+
+@dataclass(frozen=True)
+class Workload:
+    loci: int
+    sequences: int  # at the largest locus
+    tips: int
+    gliding: bool
+
+    @property
+    def size(self) -> int:
+        """Of the species history, in turns."""
+        return between(1, self.tips / TIPS_A_TURN, MOST_TURNS)
+
+    @property
+    def crowding(self) -> float:
+        """HMC is enough for the heights and θ until this nears 1, and many coalescences to a branch hem them in."""
+        return self.loci * self.sequences / self.tips / CROWDED
+
+    @property
+    def shifts(self) -> int:
+        return between(1, self.size * min(self.crowding, 2), 2 * MOST_TURNS)
+
+    @property
+    def walks(self) -> int:
+        """A glide does the work of half the shifts."""
+        return max(1, self.shifts // 2) if self.gliding else self.shifts
+
+    @property
+    def scales(self) -> int:
+        return between(0, OPEN_SCALES / self.loci, OPEN_SCALES)
+
+    @property
+    def breadth(self) -> int:
+        return 2 if self.tips > LARGE_FAMILY else 1
+
+    @property
+    def rearrangements(self) -> int:
+        return self.size * (2 if self.loci <= FEW_LOCI else 1)
+
+    @property
+    def recoalescences(self) -> int:
+        return max(FEWEST_CUTS, round(self.sequences / SEQUENCES_A_CUT), round(CUTS_IN_ALL / self.loci))
+
+    @property
+    def glides(self) -> int:
+        return 2 if self.loci >= MANY_LOCI else 1

@@ -1,0 +1,46 @@
+"""The alignments again, with each polyploid sequence named by its subgenome."""
+
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import dendropy
+
+from allopp_ppl.files import replacing
+from allopp_ppl.results.posterior import Posterior
+from allopp_ppl.settings import check_number
+
+
+def _unique(name: str, seen: Counter[str]) -> str:
+    seen[name.casefold()] += 1
+    return name if seen[name.casefold()] == 1 else _unique(f"{name}_{seen[name.casefold()]}", seen)
+
+
+def write_phased(
+    posterior: Posterior, assignments: list[dict[str, Any]], folder: Path, min_probability: float
+) -> list[Path]:
+    """A sequence that reaches `min_probability` becomes SPECIES_INDIVIDUAL_A, and so on. The others keep their names."""
+    check_number("min_probability", min_probability, 0.5, 1, whole=False)
+    letters = {
+        (row["locus"], row["sequence"]): letter
+        for row in assignments
+        for letter in row
+        if len(letter) == 1 and row[letter] >= min_probability
+    }
+    paths: list[Path] = []
+    files: Counter[str] = Counter()
+    for locus in posterior.data.loci:
+        names: Counter[str] = Counter()
+        rows = {}
+        for sample, bases in zip(locus.samples, locus.sequences, strict=True):
+            letter = letters.get((locus.name, sample.sequence))
+            rows[_unique(f"{sample.species}_{sample.individual}_{letter}" if letter else sample.sequence, names)] = (
+                bases
+            )
+        paths.append(folder / (_unique(re.sub(r"^\.|[^\w.-]", "_", locus.name)[:200], files) + ".fasta"))
+        with replacing(paths[-1]) as part:
+            part.write_text(
+                dendropy.DnaCharacterMatrix.from_dict(rows).as_string("fasta", wrap=False), encoding="utf-8"
+            )
+    return paths

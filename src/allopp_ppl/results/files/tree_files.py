@@ -1,0 +1,85 @@
+"""Summary trees as DendroPy objects, and the files that FigTree and readers of extended Newick open."""
+
+import re
+from pathlib import Path
+
+import dendropy
+import numpy as np
+
+from allopp_ppl.results.posterior import Posterior
+from allopp_ppl.results.summaries.summary_trees import SummaryTree, gene_tree
+from allopp_ppl.trees.newick import nexus_header, tree_label
+
+
+def as_dendropy(tree: SummaryTree, namespace: dendropy.TaxonNamespace | None = None) -> dendropy.Tree:
+    namespace = dendropy.TaxonNamespace(is_case_sensitive=True) if namespace is None else namespace
+    nodes = [dendropy.Node(edge_length=float(length)) for length in tree.height[tree.parent] - tree.height]
+    for index, node in enumerate(nodes):
+        if index < len(tree.labels):
+            node.taxon = namespace.require_taxon(tree.labels[index])
+        else:
+            node.annotations.add_new("posterior", round(float(tree.support[index]), 4))
+            node.annotations.add_new("height_median", float(tree.height[index]))
+            node.annotations.add_new("height_95%_HPD", tree.interval[index].tolist())
+        if tree.parent[index] != index:
+            nodes[tree.parent[index]].add_child(node)
+    for origin in tree.origins:
+        for leg in origin.legs:
+            nodes[leg].annotations.add_new("hybridization_height", origin.height)
+            nodes[leg].annotations.add_new("hybridization_height_95%_HPD", list(origin.interval))
+    nodes[-1].edge.length = None
+    return dendropy.Tree(seed_node=nodes[-1], taxon_namespace=namespace, is_rooted=True)
+
+
+def gene_trees(posterior: Posterior) -> dendropy.TreeList:
+    """A polyploid's sequences are annotated with their most probable subgenome."""
+    trees, tip_of = (
+        dendropy.TreeList(taxon_namespace=dendropy.TaxonNamespace(is_case_sensitive=True)),
+        posterior.trees("tip_of"),
+    )
+    polyploids = posterior.polyploids()
+    for index, locus in enumerate(posterior.data.loci):
+        tree = as_dendropy(gene_tree(posterior, index), trees.taxon_namespace)
+        tree.label, leaves = locus.name, {leaf.taxon.label: leaf for leaf in tree.leaf_node_iter()}
+        for column, sample in enumerate(locus.samples, posterior.sequence_start[index]):
+            if sample.species in polyploids:
+                counts = np.bincount(tip_of[:, column] - polyploids[sample.species][0])
+                leaves[sample.sequence].annotations.add_new("subgenome", chr(65 + counts.argmax()))
+                leaves[sample.sequence].annotations.add_new(
+                    "subgenome_probability", round(float(counts.max() / len(tip_of)), 4)
+                )
+        trees.append(tree)
+    return trees
+
+
+def write_nexus(trees: dendropy.Tree | dendropy.TreeList, path: Path) -> None:
+    """In its trees DendroPy leaves "=" unquoted and then cannot read it, so the labels are put in afterwards."""
+    labels = [tree_label(taxon.label) for taxon in trees.taxon_namespace]
+    places = {taxon: f"<{index}>" for index, taxon in enumerate(trees.taxon_namespace)}
+    with path.open("w", encoding="utf-8") as file:
+        file.write(nexus_header(labels))
+        for tree in [trees] if isinstance(trees, dendropy.Tree) else trees:
+            text = tree.as_string("newick", suppress_annotations=False, taxon_token_map=places)
+            text = re.sub(r"<(\d+)>", lambda place: labels[int(place[1])], text)
+            file.write(f"tree {tree_label(tree.label or 'summary')} = {text.strip()}\n")
+        file.write("End;\n")
+
+
+def extended_newick(posterior: Posterior, tree: SummaryTree) -> str:
+    """A hybrid node appears under both parents, and its child is listed at the first. A MUL-tree is written as it is."""
+    origin_of = {leg: (number, origin) for number, origin in enumerate(tree.origins, 1) for leg in origin.legs}
+    labels, written = posterior.species_of_tips if tree.origins else tree.labels, set()
+
+    def clade(node: int) -> str:
+        return tree_label(labels[node]) if node < len(labels) else f"({','.join(map(branch, tree.children(node)))})"
+
+    def branch(node: int) -> str:
+        top = tree.height[tree.parent[node]]
+        if node not in origin_of:
+            return f"{clade(node)}:{top - tree.height[node]:.8g}"
+        number, origin = origin_of[node]
+        below = "" if number in written else f"({clade(node)}:{origin.height - tree.height[node]:.8g})"
+        written.add(number)
+        return f"{below}#H{number}:{top - origin.height:.8g}"
+
+    return clade(len(tree.parent) - 1) + ";"

@@ -1,0 +1,32 @@
+"""`report.html`: one file with no script and no request. Jinja escapes every name."""
+
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from allopp_ppl.configuration.choice import model_in_words
+from allopp_ppl.data.advice import warnings_about
+from allopp_ppl.results.plots.figures import Figures
+from allopp_ppl.results.summaries import words
+from allopp_ppl.runs.convergence import MAIN
+
+
+def render_report(summary: dict[str, Any], figures: Figures) -> str:
+    environment = Environment(
+        loader=PackageLoader("allopp_ppl.results", "report"), autoescape=True, undefined=StrictUndefined
+    )
+    posterior = figures.posterior
+    sure = sum(max(row[key] for key in row if len(key) == 1) >= 0.95 for row in figures.assignments)
+    return environment.get_template("report.html.jinja").render(
+        summary=summary,
+        settings=summary["settings"],
+        words=words,
+        model=model_in_words(summary["settings"]),
+        images={name: figures.data_url(name) for name in figures.available},
+        main=[name for name in MAIN if name in summary["statistics"]],
+        populations=[name for name in summary["statistics"] if name.startswith(("theta_tip.", "eta", "zeta"))],
+        data=posterior.data,
+        warnings=[*posterior.data.notes, *warnings_about(posterior.data)],
+        assigned=(sure, len(figures.assignments)),
+        draws=posterior.shape[1],
+    )

@@ -1,0 +1,130 @@
+"""Compile a function once, and keep the executable in the user's cache folder.
+
+JAX's own persistent cache is a global switch, and is consulted only after several seconds of tracing. This one is
+keyed by the package's source and the model's description, so a second run skips the tracing too.
+"""
+
+import hashlib
+import os
+import pickle
+import platform
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpyro
+import platformdirs
+from filelock import FileLock
+from jax.experimental import serialize_executable
+
+CACHE_BYTES = 2_000_000_000
+IN_MEMORY = 8
+TRACED_FOLDERS = ("trees", "model", "moves", "sampler")
+# Library calls and threads cost more than they save on arrays this small, and the chains have the cores already.
+# JAX 0.10 would drop the barriers of `arrays.once`.
+UNWANTED_PASSES = ["cpu-parallel-task-assigner", "tree_reduction_rewriter"]
+UNWANTED_PASSES += ["cse_barrier_expander"] * (jax.__version_info__ < (0, 11))
+CPU_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": ",".join(UNWANTED_PASSES),
+}
+
+_loaded: dict[str, Any] = {}
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("ALLOPP_CACHE_DIR") or platformdirs.user_cache_path("allopp-ppl"))
+
+
+def source_files() -> list[Path]:
+    """Those from which a compiled function can be traced."""
+    package = Path(__file__).parents[1]
+    return sorted(file for folder in TRACED_FOLDERS for file in (package / folder).rglob("*.py"))
+
+
+@cache
+def _environment() -> str:
+    """All that an executable depends on besides the model. Machines on a cluster share a home, but not a processor."""
+    digest = hashlib.sha256()
+    for file in source_files():
+        digest.update(file.read_bytes())
+    processor = platform.machine()
+    with suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        processor += next(line for line in lines if line.startswith(("flags", "Features")))
+    versions = platform.python_version(), jax.__version__, jaxlib.__version__, numpyro.__version__
+    return repr((digest.hexdigest(), processor, versions, CPU_OPTIONS, os.environ.get("XLA_FLAGS")))
+
+
+def _compile(lowered: Any, device: Any) -> Any:
+    if device.platform == "cpu":
+        try:
+            return lowered.compile(CPU_OPTIONS)
+        except jax.errors.JaxRuntimeError as error:
+            if "compile option" not in str(error):  # a later XLA may have dropped one
+                raise
+    return lowered.compile()
+
+
+def _store(file: Path, executable: Any) -> None:
+    with tempfile.NamedTemporaryFile(dir=file.parent, suffix=".part", delete=False) as part:
+        pickle.dump(serialize_executable.serialize(executable), part)
+    os.replace(part.name, file)
+    total = 0
+    for kept in sorted(file.parent.glob("*.xla"), key=lambda each: -each.stat().st_mtime):
+        total += kept.stat().st_size
+        if total > CACHE_BYTES:
+            kept.unlink()
+
+
+def _through_cache(file: Path, make: Callable[[], Any], device: Any) -> Any:
+    """The cache only saves time: whatever goes wrong with it, the function is compiled."""
+    lock = FileLock(file.with_suffix(".lock"), timeout=600)  # of several workers, one compiles and the others wait
+    with suppress(OSError, NotImplementedError):
+        file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        lock.acquire()
+    try:
+        with suppress(Exception):
+            code, inputs, outputs = pickle.loads(file.read_bytes())
+            executable = serialize_executable.deserialize_and_load(
+                code, inputs, outputs, backend=device.client, execution_devices=[device]
+            )
+            file.touch()
+            return executable
+        executable = make()
+        with suppress(Exception):
+            _store(file, executable)
+        return executable
+    finally:
+        lock.release()
+
+
+def compile_once(
+    function: Callable[..., Any], arguments: tuple, description: str | None, devices: list[Any], **options: Any
+) -> Any:
+    """`description` must determine the function. Without one, it is traced to find out what it is."""
+
+    @cache
+    def lowered() -> Any:
+        with jax.default_device(devices[0]):
+            return jax.jit(function, **options).lower(*arguments)
+
+    if len(devices) > 1:
+        return _compile(lowered(), devices[0])
+    shapes = jax.tree.map(lambda x: (x.shape, str(x.dtype)), arguments)
+    identity = repr(
+        (_environment(), description or lowered().as_text(), shapes, str(devices[0]), devices[0].device_kind)
+    )
+    key = hashlib.sha256(identity.encode()).hexdigest()[:32]
+    if key not in _loaded:
+        for old in list(_loaded)[: max(0, len(_loaded) + 1 - IN_MEMORY)]:
+            _loaded.pop(old, None)
+        _loaded[key] = _through_cache(
+            cache_folder() / f"{key}.xla", lambda: _compile(lowered(), devices[0]), devices[0]
+        )
+    return _loaded[key]

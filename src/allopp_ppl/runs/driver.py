@@ -1,0 +1,208 @@
+"""The loop of a long run: warm up, sample until the stopping rule is met, and checkpoint on the way.
+
+Every decision that affects the draws is taken at a sweep count that the seed fixes. The clock decides only how the sweeps
+are split into calls, so a run that is killed and resumed gives the draws of an unbroken one.
+"""
+
+import secrets
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from allopp_ppl.configuration.choice import model_in_words
+from allopp_ppl.moves.catalogue import MOVES
+from allopp_ppl.runs import convergence, storage
+from allopp_ppl.runs.convergence import Verdict
+from allopp_ppl.runs.engine import Engine
+from allopp_ppl.runs.memory import check_memory, draw_capacity
+from allopp_ppl.runs.progress import Progress
+from allopp_ppl.runs.resuming import check_unchanged, identity_of
+from allopp_ppl.sampler.draws import BLOCK
+from allopp_ppl.settings import Settings
+
+WARMUP_STAGES = (240, 440, 840, 1640, 3240)  # each ends 40 sweeps after a window of adaptation
+FIRST_CHECK, CHECK_GROWTH = 100, 1.06
+FEWEST_DRAWS = 10  # a run that is stopped goes on until it has so many to show
+CALL_SECONDS, CHECKPOINT_SECONDS = 1.0, 4.0
+
+
+@dataclass
+class Position:
+    """How far a run has come."""
+
+    warmup: int
+    warming_up: bool
+    thin: int = 1
+    next_check: int = FIRST_CHECK  # in sweeps after warm-up
+    converged_for: int = 0  # the target that the last draws met
+    seconds: dict[str, float] = field(default_factory=lambda: {"compile": 0.0, "warmup": 0.0, "sampling": 0.0})
+
+
+@contextmanager
+def _catching_signals(caught: list[int]) -> Iterator[None]:
+    """Note a first Ctrl-C or SIGTERM, so that the run stops between two calls. A second Ctrl-C is not caught."""
+
+    def note(number: int, _: Any) -> None:
+        if caught and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        caught.append(number)
+
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    before = {number: signal.signal(number, note) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+
+
+class Driver:
+    def __init__(
+        self, engine: Engine, settings: Settings, folder: Path, progress: Progress, resume: bool = False
+    ) -> None:
+        began, spec = time.monotonic(), engine.model.spec
+        self.engine, self.settings, self.progress = engine, settings, progress
+        check_memory(spec, engine.packing, settings)
+        record, arrays = storage.read_checkpoint(folder) if resume else ({}, {})
+        seed = settings.seed
+        if seed is None:
+            seed = record["identity"]["settings"]["seed"] if record else engine.agree(secrets.randbelow(2**31))[0]
+        self.identity = identity_of(engine.model, engine.data, settings, int(seed))
+        if record:
+            check_unchanged(record["identity"], self.identity, str(folder.parent))
+        self.draws = storage.DrawFile(folder, **record.get("draws", {"chains": settings.chains}))
+        warmup = WARMUP_STAGES[0] if settings.warmup is None else settings.warmup
+        self.position = (
+            Position(**record["position"]) if record else Position(warmup, warmup > 0, max(1, warmup // 400))
+        )
+
+        progress.say(f"Model: {model_in_words(self.identity['settings'])}. Seed {seed}.")
+        progress.say("Compiling the sampler (this is cached for data of the same shape) ...")
+        self.chains = engine.start(seed, settings.chains)
+        if record:
+            self.chains = storage.restore_chains(self.chains, arrays, record["moves"])
+            progress.say(f"Resuming after sweep {self.sweeps}.")
+        engine.prepare(self.chains)
+        self.position.seconds["compile"] += time.monotonic() - began
+        self.capacity = draw_capacity(spec, engine.packing, settings)
+        self.verdict: Verdict | None = None
+        self._judged_at = 0
+        self._sweep_seconds = CALL_SECONDS / 2
+
+    @property
+    def sweeps(self) -> int:
+        return int(self.chains[0].sweeps)
+
+    def _is_done(self) -> bool:
+        if self.position.warming_up:
+            return False
+        return (
+            self.draws.count >= self.settings.draws
+            if self.settings.draws
+            else self.position.converged_for >= self.settings.target
+        )
+
+    def _draws_until_decision(self) -> int:
+        at = self.position
+        if at.warming_up:
+            return -(-(at.warmup - self.sweeps) // at.thin)
+        until_check = -(-(at.warmup + at.next_check - self.sweeps) // at.thin)
+        return max(1, min(until_check, self.capacity - self.draws.count))
+
+    def _end_stage_of_warmup(self) -> None:
+        at, later = self.position, [stage for stage in WARMUP_STAGES if stage > self.position.warmup]
+        # A high target repays finer tuning, and with very many loci a short window sees too little of the valleys.
+        stage = 2 if len(self.engine.data.loci) >= 500 else int(self.settings.target >= 400)
+        wants_fine_tuning = at.warmup < WARMUP_STAGES[stage]
+        if (
+            self.settings.warmup is None
+            and later
+            and (wants_fine_tuning or convergence.is_still_drifting(self.draws.read(convergence.FIELDS)))
+        ):
+            at.warmup, at.thin = later[0], (later[0] - at.warmup) // 200
+        else:
+            at.warming_up, at.warmup, at.thin = False, self.sweeps, 1
+        self.draws.clear()
+
+    def _step(self, most: int) -> None:
+        at, began = self.position, time.monotonic()
+        draws, phase = min(most, self._draws_until_decision()), "warmup" if at.warming_up else "sampling"
+        if (
+            not at.warming_up
+            and not self.settings.draws
+            and self.draws.count >= self.capacity
+            and self.draws.count % 2 == 0
+        ):
+            self.draws.halve()
+            at.thin *= 2
+        self.chains, kept = self.engine.advance(self.chains, at.warmup, draws, at.thin)
+        self._sweep_seconds = (time.monotonic() - began) / (draws * at.thin)
+        self.draws.append(kept)
+        at.converged_for = 0
+        if at.warming_up and self.sweeps >= at.warmup:
+            self._end_stage_of_warmup()
+        elif not at.warming_up and self.sweeps >= at.warmup + at.next_check:
+            self._judged_at = self.sweeps - at.warmup
+            at.next_check = max(self._judged_at + 20, int(self._judged_at * CHECK_GROWTH))
+            target, taxa = self.settings.target, self.engine.model.spec.taxa
+            if self.progress.shown:
+                self.verdict = convergence.judge(self.draws.read(convergence.FIELDS), taxa)
+                at.converged_for = target * self.verdict.meets(target)
+            elif not self.settings.draws:
+                at.converged_for = target * convergence.has_converged(self.draws.read(convergence.FIELDS), taxa, target)
+        at.seconds[phase] += time.monotonic() - began
+
+    def _show(self, time_allowed: float) -> None:
+        at, verdict = self.position, self.verdict
+        if at.warming_up:
+            return self.progress.update(
+                self.sweeps / at.warmup, f"warming up, sweep {self.sweeps} of {at.warmup} or more", None
+            )
+        done = self.sweeps - at.warmup
+        if verdict is None:
+            return self.progress.update(0.0, f"sampling, sweep {done}", None)
+        needed = self._judged_at * max(self.settings.target / max(verdict.ess, 1.0), CHECK_GROWTH)
+        needed = self.settings.draws * at.thin if self.settings.draws else needed
+        text = f"sampling, smallest ESS {verdict.ess:.0f} ({verdict.slowest}), R-hat {verdict.r_hat:.3f}"
+        self.progress.update(done / needed, text, max(0.0, min((needed - done) * self._sweep_seconds, time_allowed)))
+
+    def _checkpoint(self) -> None:
+        record = {"identity": self.identity, "position": asdict(self.position), "moves": list(MOVES)}
+        storage.save_checkpoint(self.draws, self.chains, record)
+
+    def run(self, deadline: float) -> str:
+        """Returns why it stopped: "converged", "draws", "time", "SIGINT" or "SIGTERM"."""
+        caught: list[int] = []
+        saved, stop = -np.inf, 0
+        with _catching_signals(caught):
+            while not self._is_done():
+                now = time.monotonic()
+                most = int(np.clip(CALL_SECONDS / (self._sweep_seconds * self.position.thin), 1, BLOCK))
+                most, stop = self.engine.agree(most, caught[0] if caught else -(now >= deadline))
+                if stop and self.draws.count >= FEWEST_DRAWS:
+                    break
+                if now - saved >= CHECKPOINT_SECONDS:
+                    self._checkpoint()
+                    saved = time.monotonic()
+                self._step(min(most, FEWEST_DRAWS) if stop else most)
+                self._show(deadline - now)
+            self._checkpoint()
+        self.progress.close()
+        if self._is_done():
+            return "draws" if self.settings.draws else "converged"
+        return signal.Signals(stop).name if stop > 0 else "time"
+
+    def moves(self) -> dict[str, dict[str, float]]:
+        tried, accepted, broken = np.sum([chain.tally for chain in self.chains], 0)
+        return {
+            name: {"tried": int(tried[i]), "acceptance": float(accepted[i] / tried[i]), "not_a_number": int(broken[i])}
+            for i, name in enumerate(MOVES)
+            if tried[i]
+        }

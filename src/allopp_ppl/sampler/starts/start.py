@@ -1,0 +1,158 @@
+"""Starting states: near what the data suggest, so that large analyses begin in the right basin, and apart from one
+another, so that R-hat means something."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, UInt64
+from numpyro import handlers
+from numpyro.distributions import biject_to
+from numpyro.infer import init_to_median
+
+from allopp_ppl.data.dataset import Dataset
+from allopp_ppl.data.packing import Loci, species_of_sequences
+from allopp_ppl.model.joint import Model, traced
+from allopp_ppl.model.network_counts import number_prior
+from allopp_ppl.moves.catalogue import MOVES
+from allopp_ppl.moves.chain import Chain, Visit
+from allopp_ppl.moves.chance import fold, uniforms
+from allopp_ppl.moves.entries import site_of_entry
+from allopp_ppl.moves.hmc.coordinates import POWER_OF_HEIGHT, to_coordinates
+from allopp_ppl.moves.hmc.hmc import to_blocks
+from allopp_ppl.moves.state import Tally, evaluate
+from allopp_ppl.sampler import adaptation
+from allopp_ppl.sampler.starts import clustering
+from allopp_ppl.sampler.starts.phasing import between, distances_of, phase
+from allopp_ppl.trees.gene_tree import GeneTree
+from allopp_ppl.trees.species_tree import History, Sites, Topology, arrange, free_values
+
+ATTEMPTS = 2000
+
+
+class Start(NamedTuple):
+    seed: UInt64[Any, ""]
+    history: History
+    genes: GeneTree
+    guesses: dict[str, Any]
+
+
+def _base_shares(data: Dataset) -> np.ndarray:
+    counts = np.array([[((x.patterns == 1 << base) * x.weights).sum() + 5 for base in range(4)] for x in data.loci])
+    return counts / counts.sum(1, keepdims=True)
+
+
+def _scenario(parent: np.ndarray, twin: np.ndarray) -> int:
+    tied = twin != np.arange(len(twin))
+    one, other = parent[tied & ~tied[parent]]
+    return 2 if one == other else 1 if one == parent[other] or other == parent[one] else 0
+
+
+def draw_start(rng: np.random.Generator, model: Model, data: Dataset, loci: Loci) -> Start:
+    spec, priors, taxa, n = model.spec, model.priors, model.spec.taxa, loci.individual.shape[1]
+    distances = distances_of(data, spec, n)
+    distances = distances._replace(
+        weight=distances.weight * rng.exponential(size=(len(data.loci), 1, 1))
+    )  # a bootstrap
+    tip_of = phase(rng, spec, distances, loci.individual, species_of_sequences(data, n))
+    mean, mass = between(tip_of, taxa.tips, distances.distance, distances.weight)
+
+    allowed = [taxa.max_hybridizations]
+    if spec.infer_hybridizations:
+        allowed = (1 + np.flatnonzero(number_prior(taxa, priors.number_of_hybridizations))).tolist()
+    for attempt in range(ATTEMPTS):  # ever more noise, until the prior allows the scenario
+        noise = rng.normal(0, 0.03 * (1 + attempt), mean.shape)
+        noisy = mean * np.exp(np.clip(noise + noise.T, -2, 2))
+        parent, twin, height, hybrid_height = clustering.species_history(rng, taxa, noisy, mass, allowed)
+        if priors.scenarios is None or priors.scenarios[_scenario(parent, twin)] > 0:
+            break
+
+    def near(value: Any, *shape: int, spread: float = 0.2) -> np.ndarray:
+        return value * np.exp(rng.normal(0, spread, shape))
+
+    eta = near(0.15 * np.median(height[taxa.tips :]), spread=0.5)
+    thetas = near(4 * eta, taxa.tips), near(2 * eta, taxa.nodes), near(eta, taxa.nodes)
+    history = History(parent, twin, height, hybrid_height, *thetas)  # type: ignore[arg-type]
+    floor, size = clustering.meeting_heights(parent, height), (loci.individual >= 0).sum(1)
+    trees = [
+        clustering.gene_tree(rng, distance[:k, :k], weight[:k, :k], floor[np.ix_(tips[:k], tips[:k])], float(eta), n)
+        for distance, weight, tips, k in zip(distances.distance, distances.weight, tip_of, size, strict=True)
+    ]
+    children, heights = (np.stack(parts) for parts in zip(*trees, strict=True))
+    genes = GeneTree(children, heights, tip_of, np.zeros((len(size), (2 * n - 1) * spec.uses("clock_sd"))), size)  # type: ignore[arg-type]
+
+    count = len(size)
+    at_loci = {
+        "rate": distances.rate,
+        "kappa": near(2.5, count),
+        "kappa_pyrimidine": near(2.5, count),
+        "exchangeabilities": rng.dirichlet([20, 50, 20, 20, 50, 20], count),
+        "frequencies": _base_shares(data),
+        "gamma_shape": near(1.0, count),
+        "invariant_share": rng.uniform(0.05, 0.3, count),
+        "clock_sd": near(0.2, count),
+    }
+    guesses = {name: values[spec.loci_with(name)] for name, values in at_loci.items() if spec.uses(name)}
+    guesses |= {"eta": np.asarray(eta), "lambda": np.asarray(near(1 / height.mean(), spread=0.5))}
+    return Start(rng.integers(2**64, size=(), dtype=np.uint64), history, genes, guesses)
+
+
+def _complete(key: Array, model: Model, topology: Topology, guesses: Sites) -> Sites:
+    """Values for all sites: the guess where the prior allows it, and the prior's median for a user's own sites."""
+    sites: Sites = {}
+
+    def value_of(site: dict[str, Any]) -> Array:
+        name, support = site["name"], site["fn"].support
+        if name not in guesses:
+            seeded = {**site, "kwargs": {**site["kwargs"], "rng_key": jax.random.fold_in(key, len(sites))}}
+            value = init_to_median(seeded)
+        else:
+            bijection = biject_to(support)
+            inside = jnp.isfinite(bijection.inv(guesses[name])).all() & jnp.all(support(guesses[name]))
+            value = jnp.where(inside, guesses[name], bijection(jnp.zeros(bijection.inverse_shape(guesses[name].shape))))
+        sites[name] = jnp.asarray(value, float)
+        return sites[name]
+
+    traced(handlers.seed(model.parameters, key), value_of, topology)
+    return sites
+
+
+def begin(model: Model, loci: Loci, start: Start) -> Chain:
+    """A chain at its start. If a user's calibration rules the start out, other scales are tried for the whole."""
+    taxa = model.spec.taxa
+    topology, history = arrange(taxa, start.history)
+    guesses = {**start.guesses, **free_values(taxa, topology, history)}
+    powers = POWER_OF_HEIGHT | {"node_height": 1, "hybrid_height": 1}
+
+    def attempt(carry: tuple) -> tuple:
+        tries = carry[0]
+        own_key = fold(start.seed, -2 - tries)
+        uniform = uniforms(own_key, 2)
+        scale = jnp.exp(jnp.minimum(tries / 50, 7.0) * (2 * uniform[0] - 1))
+        scaled = {name: value * scale ** powers.get(name, 0) for name, value in guesses.items()}
+        if taxa.is_network:  # the hybridizations also move within their bounds
+            leg, legs = topology.hybrids.owner, history.height[topology.parent]
+            low, high = history.height[leg], jnp.minimum(legs[leg], legs[topology.twin[leg]])
+            scaled["hybrid_height"] = jnp.where(
+                tries > 0, scale * (low + uniform[1] * (high - low)), guesses["hybrid_height"]
+            )
+            scaled["hybrid_height"] = jnp.where(topology.hybrids.active, scaled["hybrid_height"], 1.0)
+        sites = _complete(jax.random.key(own_key), model, topology, scaled)
+        return tries + 1, sites, scale, model.log_prior(topology, sites)
+
+    shapes = jax.eval_shape(attempt, (jnp.zeros((), int),))
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    _, sites, scale, _ = jax.lax.while_loop(
+        lambda carry: (carry[0] == 0) | ((carry[0] < ATTEMPTS) & ~jnp.isfinite(carry[3])), attempt, blank
+    )
+    state = evaluate(model, loci, topology, sites, start.genes._replace(height=start.genes.height * scale))
+    blocks = jax.eval_shape(lambda: to_blocks(model, to_coordinates(model, state)[0]))
+    blocks = jax.tree.map(lambda x: jnp.zeros(x.shape), blocks)
+    visit = Visit(
+        blocks, blocks, jnp.full(blocks.gene.shape, -1, int), jnp.ones(len(site_of_entry(taxa))), jnp.zeros(())
+    )
+    tally = Tally(*jnp.zeros((3, len(MOVES))))
+    return Chain(
+        start.seed, jnp.zeros((), int), state, *adaptation.initial(taxa, blocks), tally, visit, 0 * visit.crowding
+    )
