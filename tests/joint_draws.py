@@ -7,21 +7,31 @@ import numpyro.distributions as dist
 from allopp_ppl.data.dataset import Dataset, Locus
 from allopp_ppl.data.packing import Packing, pack
 from allopp_ppl.model.priors import Priors
+from allopp_ppl.model.spec import STRAY_SITES
 from allopp_ppl.sampler.starts.start import Start
 from allopp_ppl.simulation.from_prior import draw_from_prior
 from allopp_ppl.simulation.genealogy import draw_genealogy
 from allopp_ppl.simulation.sequences import draw_sequences
 from allopp_ppl.simulation.simulate import as_letters, draw_samples
+from allopp_ppl.simulation.strays import StrayRates, draw_pendants, draw_sources
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.species_tree import History
 
 SITES = 32
+with jax.enable_x64(True):
+    STRAY_PRIORS = dict(
+        zip(STRAY_SITES, (dist.Beta(2.0, 8.0), dist.Beta(2.0, 30.0), dist.Beta(2.0, 30.0)), strict=True)
+    )
 
 
 def moderate_priors(**more):
     """Heights and θ at which lineages neither always nor never sort, and sequences are far from saturated."""
     return Priors(
-        eta=dist.LogNormal(-4.5, 0.6), lambda_=dist.LogNormal(3.0, 0.4), clock_rate=dist.LogNormal(0.0, 0.4), **more
+        eta=dist.LogNormal(-4.5, 0.6),
+        lambda_=dist.LogNormal(3.0, 0.4),
+        clock_rate=dist.LogNormal(0.0, 0.4),
+        **STRAY_PRIORS,
+        **more,
     )
 
 
@@ -53,11 +63,18 @@ def data_and_truth(rng, model, design, sites):
     loci, trees = [], []
     for number, evolution in enumerate(evolutions):
         tip_of = draw_samples(rng, truth, design)
+        if spec.strays:
+            tip_of, _ = draw_sources(
+                rng, truth, list(tip_of), 1 + design.alleles, StrayRates(*map(hyper.get, STRAY_SITES))
+            )
+        pendant = draw_pendants(rng, truth, list(tip_of.values()))
         size, deviates = len(tip_of), rng.normal(size=2 * n - 1)
         genealogy, slot = draw_genealogy(rng, truth, list(tip_of.values())), np.r_[:size, n : n + size - 1]
         loci.append(
             Locus(
-                str(number), tuple(tip_of), as_letters(draw_sequences(rng, genealogy, evolution, sites, deviates[slot]))
+                str(number),
+                tuple(tip_of),
+                as_letters(draw_sequences(rng, genealogy, evolution, sites, deviates[slot], pendant)),
             )
         )
         padding = 0, n - size
@@ -67,11 +84,23 @@ def data_and_truth(rng, model, design, sites):
         )
         tips = np.pad(list(tip_of.values()), padding)
         trees.append(
-            GeneTree(children, height, tips, deviates[: len(deviates) * spec.uses("clock_sd")], np.array(size))
+            GeneTree(
+                children,
+                height,
+                tips,
+                deviates[: len(deviates) * spec.uses("clock_sd")],
+                np.array(size),
+                np.pad(pendant, padding)[: n * spec.strays],
+            )
         )
-    history = History(*(getattr(truth, field) for field in History._fields))
-    values = {"eta": np.array(hyper["eta"]), "lambda": np.array(hyper["lambda"]), **_locus_values(spec, evolutions)}
-    start = Start(rng.integers(2**64, size=(), dtype=np.uint64), history, stack(trees), values)
+    history = History(*(getattr(truth.network, field) for field in History._fields))
+    values = {
+        **{name: np.array(value) for name, value in hyper.items() if name != "zeta"},
+        **_locus_values(spec, evolutions),
+    }
+    shape = len(loci), n * spec.strays
+    suspects = rng.uniform(1, 3, shape), rng.integers(2, size=shape)
+    start = Start(rng.integers(2**64, size=(), dtype=np.uint64), history, stack(trees), values, suspects)
     ploidy = {name: 2 * count for name, count in zip(model.species, spec.taxa.subgenomes, strict=True)}
     return Dataset(ploidy, tuple(loci)), start
 

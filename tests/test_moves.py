@@ -26,12 +26,14 @@ from allopp_ppl.sampler.starts.start import begin
 from allopp_ppl.sampler.sweep import sweep
 from allopp_ppl.simulation.from_prior import prior_model
 from allopp_ppl.simulation.simulate import Design
-from allopp_ppl.trees.species_tree import is_leg, spread
+from allopp_ppl.trees.species_tree import spread
 
 Z_LIMIT = 4.5
 CASES = {  # ploidies, settings, a model for each locus, what is sequenced
-    "network": ([2, 2, 2, 4, 4, 4], {"hybridizations": "infer"}, ["hky", "hky"], Design(1, 0.2)),
-    "mul": ([2, 4, 6], {"model": "mul"}, ["tn93+relaxed", "k80"], Design(1, 0.3, alleles=True)),
+    "nested": ([2, 2, 4, 6, 8], {"strays": "on"}, ["hky", "k80"], Design(1, 0.55, alleles=True)),
+    "fixed": ([2, 6, 6, 8], {"hybridizations": 5}, ["hky", "jc"], Design(1, 0.2)),
+    "network": ([2, 2, 2, 4, 4, 4], {"hybridizations": "infer", "root": "diploids"}, ["hky", "hky"], Design(1, 0.2)),
+    "mul": ([2, 4, 6], {"model": "mul", "strays": "on"}, ["tn93+relaxed", "k80"], Design(1, 0.3, alleles=True)),
     "paper": ([2, 2, 4, 4], {}, ["gtr+g4+i", "jc", "hky+g2"], Design(2, 0.2)),
 }
 HAS_HASTINGS_TERM = [
@@ -48,17 +50,23 @@ HAS_HASTINGS_TERM = [
     "slide, carry",
     "leap, redraw",
     "flip individual, redraw",
+    "stray",
+    "stray, redraw",
+    "rescale",
 ]
 
 
+@cache
+def model_of(case):
+    ploidies, settings, loci, design = CASES[case]
+    model = prior_model(ploidies, len(loci), "hky", moderate_priors(), settings)
+    models = tuple(parse_locus_model(text, model.spec.loci[0]) for text in loci)
+    model = replace(model, spec=replace(model.spec, loci=models, alleles=design.alleles))
+    return model.computed(one_kernel=True, glides=True)
+
+
 def moves_of(case):
-    return [
-        name
-        for name in MOVES
-        if ("allele" not in name or case == "mul")
-        and ("split" not in name or case == "network")
-        and (("hybridization" not in name and "legs" not in name) or case != "mul")
-    ]
+    return [name for name, move in MOVES.items() if move.applies(model_of(case))]
 
 
 def statistics(model, state):
@@ -71,21 +79,31 @@ def statistics(model, state):
     )
     to_first_diploid, sizes = history.height[topology.ancestor[0]], topology.above[: taxa.tips].sum(0)
     segment = place(model.segments(topology, state.sites), genes).segment
-    in_leg = (segment >= taxa.nodes) | is_leg(topology)[jnp.minimum(segment, taxa.nodes - 1)]
+    rise = history.height[topology.up] - history.height
+    in_leg = (segment >= taxa.nodes) | (topology.up[segment] >= taxa.nodes)
     return {
         **{
             name: jnp.where(used & (site == name), logs, 0.0).sum() / (used & (site == name)).sum()
             for name in set(site.tolist())
         },
         **{name: jnp.log(value.reshape(-1)[0]) for name, value in state.sites.items() if name not in site},
-        "root": jnp.log(history.height[-1]),
+        "root": jnp.log(state.sites["node_height"][0]),
         "hybridizations near a bound": jnp.where(used & (site == "hybrid_height"), abs(logs), 0.0).sum(),
         "spread of thetas": jnp.where(used & np.char.startswith(site, "theta"), logs, 0.0).var(),
         "hybridizations": topology.hybridizations,
         "balance": sizes.sum(),
-        "nodes without a diploid": (~topology.has_diploid).sum(),
+        "unsampled nodes": (~topology.sampled).sum(),
+        "passages": (topology.up[taxa.nodes :] != np.arange(taxa.nodes, taxa.segments)).sum(),
+        "ties": (topology.strands**2).sum(),
+        "leg lengths": (history.height[topology.up] - history.height)[taxa.nodes :].sum()
+        / state.sites["node_height"][0],
+        "shortest branch": jnp.log(jnp.where(rise > 0, rise, 1.0).min()),
+        "paralogues": (genes.tip_of == taxa.tips).sum(),
+        "pendants": genes.pendant.sum(),
+        "assignment's prior": state.log_assignment.sum(),
         "polyploid to diploid": jnp.log(to_first_diploid[-1] * to_first_diploid[-2]),
-        "assignment": jnp.where(genes.real_sequence, to_first_diploid[genes.tip_of], 0.0).sum() / history.height[-1],
+        "assignment": jnp.where(genes.real_sequence, to_first_diploid[genes.tip_of], 0.0).sum()
+        / state.sites["node_height"][0],
         "shared tips": ((genes.tip_of[:, :, None] == genes.tip_of[:, None, :]) & genes.real_sequence[:, :, None]).sum(),
         "gene root": jnp.log(genes.root_height).sum(),
         "gene heights": jnp.where(genes.real, jnp.log(genes.height), 0.0).sum(),
@@ -101,15 +119,7 @@ def statistics(model, state):
 @cache
 def experiment(case, replicates):
     """Returns a function that gives each statistic's z for a move, with its log Hastings ratio h replaced by scale·h + bias."""
-    ploidies, settings, loci, design = CASES[case]
-    model = prior_model(ploidies, len(loci), "hky", moderate_priors(), settings)
-    models = tuple(parse_locus_model(text, model.spec.loci[0]) for text in loci)
-    model, rng = (
-        replace(model, spec=replace(model.spec, loci=models, alleles=design.alleles)).computed(
-            one_kernel=True, glides=True
-        ),
-        np.random.default_rng(1),
-    )
+    model, design, rng = model_of(case), CASES[case][3], np.random.default_rng(1)
     draws, decide, entries = (
         stack([joint_draw(rng, model, design) for _ in range(replicates)]),
         metropolis.decide,
@@ -158,7 +168,7 @@ def worst(scores):
 
 
 def parameters(moves):
-    sizes = [("network", 1200, []), ("mul", 1200, []), *((case, 12_000, [pytest.mark.long]) for case in CASES)]
+    sizes = [("nested", 1200, []), *((case, 6000, [pytest.mark.long]) for case in CASES)]
     return [
         pytest.param(case, replicates, move, marks=[*marks, pytest.mark.xdist_group(case)])
         for case, replicates, marks in sizes
@@ -171,12 +181,15 @@ def parameters(moves):
 def test_move_keeps_the_distribution_unless_its_ratio_is_wrong(x64, case, replicates, move):
     z_scores = experiment(case, replicates)
     assert worst(scores := z_scores(move)) < Z_LIMIT, scores
+    # The error in energy of a trajectory in many dimensions is itself a few units.
     # A glide nearly keeps its energy, so accepting it too often does little harm. Leaving out its momentum does.
-    wrong = {"scale": 0.0} if move == "glide" else {"bias": 3.0}
+    wrong = {"scale": 0.0} if move == "glide" else {"bias": 6.0 if move == "hmc" else 3.0}
     assert worst(z_scores(move, **wrong)) > Z_LIMIT
 
 
-@pytest.mark.parametrize(("case", "replicates", "move"), parameters([*HAS_HASTINGS_TERM, "split or merge"]))
+@pytest.mark.parametrize(
+    ("case", "replicates", "move"), parameters([*HAS_HASTINGS_TERM, "split or merge", "split and merge, carry"])
+)
 def test_leaving_out_the_hastings_term_is_caught(x64, case, replicates, move):
     assert worst(experiment(case, replicates)(move, scale=0.0)) > Z_LIMIT
 

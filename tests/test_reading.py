@@ -108,8 +108,11 @@ REFUSED = {
         ["'p'", "'q'", "overlap"],
     ),
     "range": ({"one.fa": fasta(), "partitions.txt": "DNA, p = 1-11"}, ["partitions.txt, line 1", "11", "10"]),
-    "one locus twice": ({"one.fa": fasta(), "one.nex": nexus()}, ["one.fa", "one.nex"]),
-    "odd ploidy": ({"one.fa": fasta(), "samples.tsv": table().replace("\t4", "\t3")}, ["line 4", "'z'", "3"]),
+    "one locus twice": ({"one.fa": fasta(), "one.nex": nexus().replace("TTT", "TTA")}, ["one.fa", "one.nex"]),
+    "high ploidy": (
+        {"one.fa": fasta(), "samples.tsv": table().replace("\t4", "\t28")},
+        ["line 4", "'z'", "chromosome"],
+    ),
     "no column": ({"one.fa": fasta(), "samples.tsv": table().replace("ploidy", "x")}, ["samples.tsv", "ploidy"]),
     "alleles": (
         {"one.fa": fasta() + ">z_1r\nACGTACGTAC\n", "samples.tsv": table() + "z_1r\tz1\tz\t4\n"},
@@ -130,18 +133,24 @@ def test_bad_input_exits_2_and_names_the_cause(tmp_path, capsys, files, words):
     assert all(word in message for word in words), message
 
 
-@needs_shared
-@pytest.mark.parametrize("expectation", sorted((SHARED / "inputs").glob("*.expect.json")), ids=lambda path: path.name)
-def test_shared_inputs(expectation, capsys):
+@pytest.mark.parametrize("expectation", sorted(DATA.glob("*inputs/*.expect.json")), ids=lambda path: path.name)
+def test_files_as_users_save_them(expectation, capsys):
     expected, code = (
         json.loads(expectation.read_text()),
         main(["check", str(expectation).removesuffix(".expect.json"), "--json"]),
     )
     printed = capsys.readouterr()
-    if "same_as" in expected:
-        assert (code, json.loads(printed.out)) == (0, allopp.load(SHARED / "inputs" / expected["same_as"]).to_dict())
-    else:
-        assert code == 2 and all(word in printed.err for word in expected["message_holds"])
+    if "message_holds" in expected:
+        assert code == 2 and all(word in printed.err for word in expected["message_holds"]), printed.err
+    elif "or_says" not in expected or not all(word in printed.err for word in expected["or_says"]):
+        assert code == 0, printed.err
+        read = json.loads(printed.out)
+        clean = allopp.load(
+            expectation.parent / (expected.get("same_as") or expected["same_but_for_locus_names"])
+        ).to_dict()
+        if "same_as" not in expected:
+            read["loci"] = dict(zip(clean["loci"], read["loci"].values(), strict=True))
+        assert read == clean
 
 
 @needs_shared

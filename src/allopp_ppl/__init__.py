@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from allopp_ppl.errors import AlloppError, InputError
     from allopp_ppl.model.parameters import Parameters
     from allopp_ppl.model.priors import Priors
-    from allopp_ppl.results.result import Result, load_result
+    from allopp_ppl.results.result import Result, join_results, load_result
     from allopp_ppl.sampler.kernel import AlloppKernel
     from allopp_ppl.simulation.simulate import Simulation, simulate
     from allopp_ppl.simulation.study import study
@@ -31,6 +31,7 @@ __all__ = [
     "Simulation",
     "demo_data",
     "draft_samples",
+    "join_results",
     "load",
     "load_result",
     "run",
@@ -47,7 +48,7 @@ _MODULES = {
     "errors": ("AlloppError", "InputError"),
     "model.parameters": ("Parameters",),
     "model.priors": ("Priors",),
-    "results.result": ("Result", "load_result"),
+    "results.result": ("Result", "join_results", "load_result"),
     "sampler.kernel": ("AlloppKernel",),
     "simulation.simulate": ("Simulation", "simulate"),
     "simulation.study": ("study",),

@@ -25,7 +25,10 @@ def _take(options: Options, *names: str) -> Options:
 
 
 def _load(options: Options) -> "allopp.Dataset":
-    return allopp.load(options.pop("data"), **_take(options, "samples", "ignore_unlisted", "alleles", "partitions"))
+    return allopp.load(
+        options.pop("data"),
+        **_take(options, "samples", "ignore_unlisted", "alleles", "partitions", "exclude_locus", "thin_clones"),
+    )
 
 
 def _join_hosts(address: str, count: str, index: str) -> None:
@@ -65,11 +68,13 @@ def demo(options: Options) -> int:
 
 
 def check(options: Options) -> int:
-    from allopp_ppl.data.advice import description
+    from allopp_ppl.data import limits
+    from allopp_ppl.data.advice import description, remarks
 
-    data, as_json = _load(options), options.get("json")
-    print(json.dumps(data.to_dict()) if as_json else description(data) + "\n")
-    for line in (*(f"Note: {x}" for x in data.notes), *(f"Warning: {x}" for x in allopp.warnings_about(data))):
+    data, as_json, everything = _load(options), options.get("json"), options.get("verbose", False)
+    limits.check_subgenomes(sum(data.subgenomes.values()))
+    print(json.dumps(data.to_dict()) if as_json else description(data, everything) + "\n")
+    for line in remarks(data, everything):
         print(line, file=sys.stderr if as_json else sys.stdout)
     return 0
 
@@ -77,15 +82,26 @@ def check(options: Options) -> int:
 def init(options: Options) -> int:
     first = Path(options["data"][0])
     table = allopp.draft_samples(**{"out": (first if first.is_dir() else first.parent) / "samples.tsv", **options})
-    print(f"Wrote {table}. Its individuals, species and ploidies are guesses: correct them, then run `allopp check`.")
+    print(
+        f"Wrote {table}. Its individuals, species and ploidies are guesses: correct them, empty the column `guess`, and run `allopp check`."
+    )
     return 0
 
 
 def summarize(options: Options) -> int:
     from allopp_ppl.runs.folder import claimed
 
-    result, folder = allopp.load_result(options["folder"]), Path(options["folder"])
-    folder = folder if folder.is_dir() else folder.parent
+    results, first = [allopp.load_result(each) for each in options["folder"]], Path(options["folder"][0])
+    if len(results) > 1 and "out" not in options:
+        raise InputError("Joining runs needs --out DIR, a new folder for the whole.")
+    result, own = (
+        allopp.join_results(results) if len(results) > 1 else results[0],
+        first if first.is_dir() else first.parent,
+    )
+    folder = Path(options.get("out", own))
+    is_new = len(results) > 1 or folder.resolve() != own.resolve()
+    if is_new and any(Path(folder, name).exists() for name in ("posterior.nc", "summary.json", "checkpoint")):
+        raise InputError(f"{folder}: it already holds the results of a run. Choose another --out.")
     if units := units_of(options.get("mutation_rate"), options.get("generation_time")):
         result = result.with_units(**units)
     with claimed(folder):
@@ -93,7 +109,7 @@ def summarize(options: Options) -> int:
             result.export_alignments(
                 options.get("export_alignments", folder / "phased"), **_take(options, "min_probability")
             )
-        result.write_summaries(folder, options.get("figures", ()))
+        (result.save if is_new else result.write_summaries)(folder, options.get("figures", ()))
     print(result)
     return 0
 
@@ -122,7 +138,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         return command(options)
     except AlloppError as error:
-        print(f"allopp: error: {error}", file=sys.stderr)
+        text = "\n".join(error.problems) if options.get("verbose") and isinstance(error, InputError) else error
+        print(f"allopp: error: {text}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except MemoryError:
         print("allopp: error: out of memory. Use fewer loci, or a machine with more memory.", file=sys.stderr)

@@ -1,8 +1,28 @@
 """The errors that users can mend."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+
+EXAMPLES, MOST_LINES = 3, 24
+ALL = "`allopp check --verbose` lists all"
+
+
+def grouped(messages: Iterable[str]) -> list[str]:
+    """About one screen: a few examples of each kind, and a count of the rest. Messages of a kind end in the same words."""
+    kinds: dict[tuple[str, ...], list[str]] = {}
+    for message in messages:
+        kinds.setdefault(tuple(re.sub(r"'[^']*'|\d", "", message[-200:]).split()[-4:]), []).append(message)
+    lines = []
+    for own in kinds.values():
+        is_long = len(own) > EXAMPLES + 1
+        lines += [*own[:EXAMPLES], f"... and {len(own) - EXAMPLES} more like these ({ALL})."] if is_long else own
+    return lines if len(lines) <= MOST_LINES else [*lines[:MOST_LINES], f"... and more of other kinds ({ALL})."]
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 class AlloppError(Exception):
@@ -12,8 +32,6 @@ class AlloppError(Exception):
 class InputError(AlloppError, ValueError):
     """Bad data or settings. Each of `problems` names the place, the cause and the remedy."""
 
-    SHOWN = 50
-
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)
         self.problems = problems
@@ -21,10 +39,7 @@ class InputError(AlloppError, ValueError):
     def __str__(self) -> str:
         if len(self.problems) == 1:
             return self.problems[0]
-        lines = [f"{len(self.problems)} problems:", *(f"- {problem}" for problem in self.problems[: self.SHOWN])]
-        if len(self.problems) > self.SHOWN:
-            lines.append(f"... and {len(self.problems) - self.SHOWN} more.")
-        return "\n".join(lines)
+        return "\n".join([f"{len(self.problems)} problems:", *(f"- {line}" for line in grouped(self.problems))])
 
 
 class StorageError(AlloppError):

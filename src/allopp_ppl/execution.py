@@ -1,5 +1,6 @@
 """How a model is computed. None of this changes the posterior, and nothing here imports JAX."""
 
+import os
 from dataclasses import dataclass
 
 
@@ -9,3 +10,8 @@ class Execution:
     one_kernel: bool = False  # see `arrays.as_one_kernel`; safe only where the loci are arguments, not constants
     glides: bool = False  # whether the sweep holds the glide and the cuts in legs, which pay only with many loci
     single_precision: bool = False  # of the partial likelihoods only
+
+
+def usable_cores() -> int:
+    """Those that this process was given, which on a cluster are fewer than the node has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
+from typing import Any
 
 from allopp_ppl.errors import InputError
 
@@ -28,6 +29,8 @@ class Settings:
     model: str = "net"
     network_prior: str | None = None
     hybridizations: int | str | None = None
+    root: str | None = None
+    strays: str | bool | None = None
     substitution: str = "hky"
     gamma_categories: int = 1
     invariant_sites: bool = False
@@ -50,6 +53,12 @@ class Settings:
         check_choice("clock", self.clock, ("strict", "relaxed"))
         if self.network_prior is not None:
             check_choice("network_prior", self.network_prior, ("birth-death", "events"))
+        if self.root is not None:
+            check_choice("root", self.root, ("free", "diploids"))
+        if isinstance(self.strays, bool):
+            object.__setattr__(self, "strays", "on" if self.strays else "off")
+        if self.strays is not None:
+            check_choice("strays", self.strays, ("on", "off"))
         if self.hybridizations not in (None, "infer"):
             check_number("hybridizations", self.hybridizations, 1)
         check_number("gamma_categories", self.gamma_categories, 0, 16)
@@ -61,6 +70,11 @@ class Settings:
             check_number("max_time", self.max_time, 0, whole=False)
         if self.draws is not None and self.target_ess is not None:
             raise InputError("--draws and --target-ess are two ways to end a run. Give only one.")
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Settings":
+        """From those of a function's arguments that are settings."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
 
     @property
     def target(self) -> int:

@@ -1,7 +1,6 @@
 """Priors from a preset's name or a TOML file."""
 
 import tomllib
-from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -31,7 +30,7 @@ FAMILIES = [
     "Weibull",
 ]
 PLAIN_KEYS = ("preset", "tip_shape", "rootward_shape", "hybrid_shape", "scenarios", "hybridizations")
-CALIBRATIONS = ("root_height", "hybridization_height")
+CALIBRATIONS = ("root_height", "hybridization_height", "origin_height")
 
 
 def _distribution(key: str, table: Any) -> dist.Distribution:
@@ -59,13 +58,28 @@ def _distribution(key: str, table: Any) -> dist.Distribution:
 
 
 class _Calibrations:
-    def __init__(self, stated: dict[str, dist.Distribution]) -> None:
-        self.stated = stated
-        self.description = "; ".join(f"{name} ~ {describe_value(prior)}" for name, prior in stated.items())
+    def __init__(self, table: dict[str, Any]) -> None:
+        self.stated = {key: _distribution(key, table[key]) for key in CALIBRATIONS[:2] if key in table}
+        origins = table.get("origin_height", [])
+        if not isinstance(origins, list) or not all(
+            isinstance(row, dict) and isinstance(row.get("species"), str) and isinstance(row.get("step", 0), int)
+            for row in origins
+        ):
+            raise InputError(
+                "write each origin's calibration under [[origin_height]], with its species and perhaps a step."
+            )
+        self.origins = {
+            (row.pop("species"), row.pop("step", 0)): _distribution("origin_height", row) for row in origins
+        }
+        self.description = "; ".join(
+            f"{name} ~ {describe_value(prior)}" for name, prior in [*self.stated.items(), *self.origins.items()]
+        )
 
     def __call__(self, parameters: Parameters) -> None:
         for name, prior in self.stated.items():
             numpyro.sample(f"{name}_calibration", prior, obs=getattr(parameters, name))
+        for number, (origin, prior) in enumerate(self.origins.items()):
+            numpyro.sample(f"origin_calibration_{number}", prior, obs=parameters.origin_height(*origin))
 
 
 def priors_from_toml(text: str, source: str) -> Priors:
@@ -78,9 +92,7 @@ def priors_from_toml(text: str, source: str) -> Priors:
             )
         arguments = {key: table[key] for key in PLAIN_KEYS if key in table}
         arguments |= {field: _distribution(key, table[key]) for key, field in fields.items() if key in table}
-        calibrations = {key: _distribution(key, table[key]) for key in CALIBRATIONS if key in table}
-        extra: Callable[[Parameters], None] | None = _Calibrations(calibrations) if calibrations else None
-        return Priors(**arguments, extra=extra)
+        return Priors(**arguments, extra=_Calibrations(table) if table.keys() & CALIBRATIONS else None)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{source}: not valid TOML ({error}). See docs/priors.md for an example.") from None
     except InputError as error:

@@ -1,42 +1,92 @@
 """What `allopp check` shows, and its warnings about data that are valid but will hurt."""
 
+import re
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
-from allopp_ppl.data.dataset import Dataset, Locus
+from allopp_ppl.data.dataset import Dataset
+from allopp_ppl.data.formats.partitions import gene_of
+from allopp_ppl.data.outliers import outliers
+from allopp_ppl.errors import ALL, grouped, listing
 
-FAR = 0.05  # below this share of differing sites, no sequence counts as far
-TIMES_TYPICAL = 3
-LOCI_SHOWN = 12
+LOCI_SHOWN, INDIVIDUALS_SHOWN, OUTLIERS_SHOWN = 12, 20, 10
+NOT_NUCLEAR = re.compile(
+    r"(?<![A-Za-z])(?:(?i:trn[a-z]|matk|rbcl|ndh[a-k]|psb[a-z]|atp[abfhi]|rp[ls]\d{1,2}|rpo[abc]\d?|ycf\d|accd|pet[abdgln]|nad\d|cox\d|cytb|matr|"
+    r"plastid|plastome|chloroplast|cpdna|mitochondrial?|mtdna|nrdna|rdna|nrits|its\d?)|ETS|COI|(?:5\.8|18|26|28)S)(?![a-z])"
+)
+PROCESSED = re.compile(
+    r"(?i)(?:[_.-](?:trim(?:med|al)?|gb|gblocks|aligned|aln|mafft|clean(?:ed)?|mrbayes|raxml|copy|fa|fasta|nex|phy))+$"
+)
+MANY = 5  # loci, from which an individual's copies say something about its ploidy
 
 
-def _outliers(locus: Locus) -> list[str]:
-    if len(locus.samples) < 4:
-        return []
-    different, compared = locus.differences()
-    known = (compared >= min(50, locus.sites // 2 + 1)) & ~np.eye(len(compared), dtype=bool)
-    share = different / np.maximum(compared, 1)
-    nearest, warnings = np.where(known, share, np.inf).min(1), []
-    for index in np.flatnonzero((nearest > FAR) & np.isfinite(nearest)):
-        others = np.delete(np.delete(np.where(known, share, np.nan), index, 0), index, 1)
-        if np.isfinite(others).any() and nearest[index] > TIMES_TYPICAL * (usual := np.nanquantile(others, 0.75)):
-            warnings.append(
-                f"At {locus.name}, {locus.samples[index].sequence!r} is far from all other sequences: it differs from the nearest "
-                f"at {nearest[index]:.0%} of sites, where most pairs differ at {usual:.0%} or less. It may be a paralogue, "
-                "reversed or misaligned."
+def _copies(data: Dataset) -> list[Counter[tuple[str, str]]]:
+    return [Counter((sample.species, sample.individual) for sample in locus.samples) for locus in data.loci]
+
+
+def _against_ploidy(data: Dataset) -> Iterator[str]:
+    copies = _copies(data)
+    for species, individual in data.individuals:
+        counts = np.array([own[species, individual] for own in copies if own[species, individual]])
+        ploidy, subgenomes, start = (
+            data.species[species],
+            data.subgenomes[species],
+            f"The individual {individual!r} of {species}",
+        )
+        if subgenomes == 1 and (many := (counts > ploidy).sum()) >= len(counts) / 4:
+            yield f"{start} has more sequences than its ploidy of {ploidy} at {many} of {len(counts)} loci. Check it, or give --thin-clones."
+        elif (
+            subgenomes == 1
+            and len(counts) >= MANY
+            and (counts > 1).mean() >= 0.5
+            and _is_alone_in_that(data, copies, species)
+        ):
+            yield f"{start} has several sequences at most loci, where other diploids have one. Check that it is no polyploid."
+        elif subgenomes > 1 and len(counts) >= MANY and (full := (counts >= subgenomes).sum()) < len(counts) / 10:
+            yield f"{start} has all its {subgenomes} copies at only {full} of {len(counts)} loci. Check its ploidy and the phasing."
+
+
+def _is_alone_in_that(data: Dataset, copies: list[Counter[tuple[str, str]]], species: str) -> bool:
+    diploids = {name for name, count in data.subgenomes.items() if count == 1} - {species}
+    others = [count for own in copies[:50] for (name, _), count in own.items() if name in diploids]
+    return bool(others) and np.mean(np.array(others) > 1) < 0.1
+
+
+def _about_loci(data: Dataset) -> Iterator[str]:
+    polyploids = {name for name, count in data.subgenomes.items() if count > 1}
+    counts = [[count for (species, _), count in own.items() if species in polyploids] for own in _copies(data)]
+    usually_several = np.mean([count > 1 for own in counts for count in own] or [0]) > 0.6
+    genes: dict[str, list[str]] = {}
+    for locus, own in zip(data.loci, counts, strict=True):
+        sign = (
+            "Its name"
+            if NOT_NUCLEAR.search(locus.name)
+            else "One copy in every polyploid"
+            if usually_several and len(own) >= 4 and max(own) == 1
+            else ""
+        )
+        if sign:
+            yield (
+                f"The locus {locus.name} may be organellar or ribosomal ({sign.lower()} suggests so). The model does not hold for "
+                "those: leave it out with --exclude-locus."
             )
-    return warnings
+        if not locus.variable_sites:
+            yield f"The locus {locus.name} has no variable site, so it says next to nothing about the species."
+        genes.setdefault((gene_of(locus.name) or PROCESSED.sub("", locus.name)).casefold(), []).append(locus.name)
+    for names in genes.values():
+        if len(names) > 1:
+            yield f"The loci {listing(names)} seem to be parts or versions of one gene, and so linked. Join them, or keep one."
 
 
 def warnings_about(data: Dataset) -> list[str]:
-    warnings = []
-    for locus in data.loci:
-        if not locus.variable_sites:
-            warnings.append(
-                f"The locus {locus.name} has no variable site, so it says next to nothing about the species."
-            )
-        warnings += _outliers(locus)
+    """What is valid in a data set but may be a mistake, or will hurt. Sequences far from the others come last, the worst first."""
+    return [*warnings_but_outliers(data), *(outlier.words for outlier in outliers(data))]
+
+
+def warnings_but_outliers(data: Dataset) -> list[str]:
+    warnings = [*data.warnings, *_about_loci(data), *_against_ploidy(data)]
     loci_with = Counter(species for locus in data.loci for species in {sample.species for sample in locus.samples})
     return warnings + [
         f"The species {name} is missing from most loci (it is in {loci_with[name]} of {len(data.loci)}), so its place will be uncertain."
@@ -52,19 +102,51 @@ def aligned(rows: list[list]) -> str:
     )
 
 
-def description(data: Dataset) -> str:
-    copies = [Counter((sample.species, sample.individual) for sample in locus.samples) for locus in data.loci]
-    shown = data.loci if len(data.loci) <= LOCI_SHOWN else ()
+def _loci(data: Dataset) -> str:
+    header, *rows = data.overview()
+    if len(rows) <= LOCI_SHOWN:
+        return aligned([header, *rows])
+    summary = [["for each locus", "least", "median", "most", "least at"]]
+    for column in range(1, len(header)):
+        ordered = sorted(rows, key=lambda row: row[column])
+        summary.append([header[column], *(ordered[k][column] for k in (0, len(rows) // 2, -1)), ordered[0][0]])
+    return aligned(summary)
+
+
+def _individuals(data: Dataset, everything: bool) -> str:
+    copies, shown = _copies(data), data.loci if len(data.loci) <= LOCI_SHOWN else ()
+    groups = {who[1:] + who[:1]: [who] for who in data.individuals}
+    if len(groups) > INDIVIDUALS_SHOWN and not everything:
+        by_species = {name: [who for who in data.individuals if who[0] == name] for name in data.species}
+        groups = {
+            (own[0][1] if len(own) == 1 else f"({len(own)} of them)", name): own for name, own in by_species.items()
+        }
     rows: list[list] = [["species", "individual", "ploidy", "loci", "sequences", *(locus.name for locus in shown)]]
-    for who in data.individuals:
-        counts = [at_locus[who] for at_locus in copies]
+    for (individual, species), own in groups.items():
+        counts = [sum(at_locus[who] for who in own) for at_locus in copies]
         rows.append(
             [
-                *who,
-                data.species[who[0]],
+                species,
+                individual,
+                data.species[species],
                 np.count_nonzero(counts),
                 sum(counts),
                 *(n or "-" for n in counts[: len(shown)]),
             ]
         )
-    return f"{data!r}\n\n{aligned(data.overview())}\n\n{aligned(rows)}"
+    return aligned(rows)
+
+
+def description(data: Dataset, everything: bool = False) -> str:
+    return f"{data!r}\n\n{aligned(data.overview()) if everything else _loci(data)}\n\n{_individuals(data, everything)}"
+
+
+def remarks(data: Dataset, everything: bool = False) -> list[str]:
+    """The notes and warnings: about a screen of them, or `everything`."""
+    far = [outlier.words for outlier in outliers(data)]
+    if len(far) > OUTLIERS_SHOWN and not everything:
+        far[OUTLIERS_SHOWN:] = [f"... and {len(far) - OUTLIERS_SHOWN} more sequences, less far ({ALL})."]
+    notes, warnings = (
+        list(lines) if everything else grouped(lines) for lines in (data.notes, warnings_but_outliers(data))
+    )
+    return [*(f"Note: {line}" for line in notes), *(f"Warning: {line}" for line in warnings + far)]

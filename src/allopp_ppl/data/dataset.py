@@ -9,6 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int, UInt8
 
+from allopp_ppl.errors import listing
+from allopp_ppl.trees.taxa import subgenomes_for
+
 LETTERS = "?ACMGRSVTWYHKDBN"  # a letter's place is its set of bases: bits 0 to 3 stand for A, C, G, T
 ANY_BASE = 15
 _CODE = np.full(256, ANY_BASE, np.uint8)
@@ -69,6 +72,15 @@ class Dataset:
     loci: tuple[Locus, ...]  # by name
     notes: tuple[str, ...] = ()  # what was left out or assumed in reading
     alleles: bool = False  # whether a subgenome may hold two sequences of one individual
+    stated_subgenomes: dict[str, int] = field(default_factory=dict)  # where the table overrides what the ploidy implies
+    warnings: tuple[str, ...] = ()  # what reading found doubtful
+
+    @property
+    def subgenomes(self) -> dict[str, int]:
+        """How many each species has. One with a single subgenome counts as a diploid."""
+        return {
+            name: self.stated_subgenomes.get(name) or subgenomes_for(ploidy) for name, ploidy in self.species.items()
+        }
 
     @cached_property
     def individuals(self) -> list[tuple[str, str]]:
@@ -84,7 +96,8 @@ class Dataset:
                 who = f"{sample.species}/{sample.individual}"
                 copies.setdefault(who, []).append(bases.replace("-", "N").replace("?", "N"))
             loci[locus.name] = {who: sorted(copies[who]) for who in sorted(copies)}
-        return {"species": dict(sorted(self.species.items())), "loci": loci}
+        stated = {"subgenomes": self.stated_subgenomes} if self.stated_subgenomes else {}
+        return {"species": dict(sorted(self.species.items())), **stated, "loci": loci}
 
     def fingerprints(self) -> dict[str, str]:
         """A digest of each locus, by which a resumed run tells what has changed."""
@@ -103,7 +116,7 @@ class Dataset:
         return [["locus", "sequences", "sites", "variable sites", "species"], *rows]
 
     def __repr__(self) -> str:
-        species = ", ".join(f"{name} ({ploidy}x)" for name, ploidy in sorted(self.species.items()))
+        species = listing([f"{name} ({ploidy}x)" for name, ploidy in sorted(self.species.items())], 60)
         sequences = sum(len(locus.samples) for locus in self.loci)
         return f"{len(self.loci)} loci, {sequences} sequences, {len(self.individuals)} individuals. Species: {species}."
 

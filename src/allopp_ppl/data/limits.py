@@ -10,6 +10,7 @@ SEQUENCES = 5_000  # in one alignment
 SITES = 20_000_000  # in one alignment
 NESTING = 100  # of XML elements, NEXUS comments and charsets, and Newick groups
 PLOIDY = 16
+SUBGENOMES = 400  # of all species together
 
 
 def enforce(where: str, what: str, count: int, limit: int, remedy: str) -> None:
@@ -31,3 +32,8 @@ def check_loci(where: str, count: int) -> None:
 
 def check_nesting(where: str, depth: int) -> None:
     enforce(where, "levels of nesting", depth, NESTING, "The file is probably damaged: export it again.")
+
+
+def check_subgenomes(count: int) -> None:
+    if not 2 <= count <= SUBGENOMES:
+        raise InputError(f"The species have {count} subgenomes in all. An analysis needs from 2 to {SUBGENOMES}.")

@@ -1,24 +1,30 @@
 """Match alignments with the samples table."""
 
 from collections import Counter
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from allopp_ppl.data.clones import distinct_copies
 from allopp_ppl.data.dataset import Dataset, Locus, Sample
+from allopp_ppl.data.folders import TABLE_SUFFIXES
 from allopp_ppl.data.formats.alignment import Alignment
-from allopp_ppl.data.formats.text import bare_name, name_key, shorten, suggestion
-from allopp_ppl.data.sources import TABLE_SUFFIXES, Sources, read_sources
+from allopp_ppl.data.formats.text import bare_name, shorten, suggestion
+from allopp_ppl.data.sources import Sources, read_sources
 from allopp_ppl.data.table.cells import read_samples
+from allopp_ppl.data.table.matching import Matcher, spellings
 from allopp_ppl.data.table.samples import Samples
-from allopp_ppl.errors import InputError
+from allopp_ppl.errors import InputError, listing
+from allopp_ppl.trees.taxa import subgenomes_for
 
 SUGGESTIONS = 30  # misspelt names for which the nearest is looked up
 
 
 def _table(sources: Sources, data: Any, samples: Any) -> Samples:
+    known = {key for each in sources.alignments[:50] for row in each.rows for key in spellings(row.name, each)}
     if samples is not None:
-        return read_samples(samples, sources.notes)
+        return read_samples(samples, sources.notes, known)
     if sources.samples is not None and not sources.tables:
         return sources.samples
     paths = [
@@ -39,44 +45,51 @@ def _table(sources: Sources, data: Any, samples: Any) -> Samples:
             f"{paths[0] if paths else 'the data'}: found no samples table. Put samples.tsv beside the alignments, or give "
             "--samples TABLE. `allopp init` drafts one."
         )
-    return read_samples(tables[0], sources.notes)
+    return read_samples(tables[0], sources.notes, known)
 
 
 def _match(
-    alignment: Alignment, table: Samples, alleles: bool, unlisted: dict[str, list[str]], problems: list[str]
+    alignment: Alignment, matcher: Matcher, unlisted: dict[str, list[str]], sources: Sources
 ) -> dict[Sample, str]:
     found: dict[Sample, str] = {}
     for row in alignment.rows:
         if not row.bases.strip("-?N"):  # a placeholder for a missing sequence
             continue
-        sample = table.by_key.get(name_key(row.name))
-        if sample is None and alignment.has_descriptions:
-            sample = table.by_key.get(row.name.split()[0])
-        if sample is None:
-            unlisted.setdefault(row.name, []).append(alignment.place(row))
-        elif sample in found:
-            problems.append(
-                f"{alignment.place(row)}: the sequence {shorten(sample.sequence)} occurs twice. Rename or remove one."
-            )
-        else:
-            found[sample] = row.bases
-    for (individual, species), copies in Counter(sample[1:] for sample in found).items():
-        ploidy = table.ploidy[species]
-        if ploidy > 2 and copies > (ploidy if alleles else ploidy // 2):
-            remedy = (
-                "If they are alleles, give --alleles; if not, keep"
-                if copies <= ploidy
-                else "Even with --alleles that is too many: keep"
-            )
-            problems.append(
-                f"{alignment.source}: at the locus {alignment.locus}, the individual {shorten(individual)} of {species} has "
-                f"{copies} sequences but {ploidy // 2} subgenomes. {remedy} one sequence for each subgenome."
-            )
+        with sources.collecting():
+            sample = matcher.sample_for(row.name, alignment, alignment.place(row))
+            if sample is None:
+                unlisted.setdefault(row.name, []).append(alignment.place(row))
+            elif sample in found:
+                raise InputError(
+                    f"{alignment.place(row)}: the sequence {shorten(sample.sequence)} occurs twice. Rename or remove one."
+                )
+            else:
+                found[sample] = row.bases
     return found
 
 
-def _listing(names: list[str]) -> str:
-    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+def _fit_copies(
+    alignment: Alignment, found: dict[Sample, str], table: Samples, alleles: bool, thin: bool, sources: Sources
+) -> None:
+    """Refuse, or thin, the individuals that have more sequences than their subgenomes hold."""
+    for (individual, species), copies in Counter(sample[1:] for sample in found).items():
+        subgenomes = table.subgenomes.get(species) or subgenomes_for(table.ploidy[species])
+        room = table.ploidy[species] if subgenomes == 1 else subgenomes * (1 + alleles)
+        if copies > room and thin:
+            own = {sample: bases for sample, bases in found.items() if sample[1:] == (individual, species)}
+            if dropped := {clone: kept for clone, kept in distinct_copies(own, room).items() if clone != kept}:
+                pairs = ", ".join(f"{clone.sequence} (for {kept.sequence})" for clone, kept in sorted(dropped.items()))
+                sources.notes.append(f"At {alignment.locus}, {pairs} of {shorten(individual)} were dropped as clones.")
+            for clone in dropped:
+                del found[clone]
+            copies -= len(dropped)
+        if copies > room and subgenomes > 1:
+            remedies = ["If they are alleles, give --alleles."] if not alleles and copies <= 2 * room else []
+            remedies += [] if thin else ["If they are clones of fewer copies, give --thin-clones."]
+            sources.problems.append(
+                f"{alignment.source}: at the locus {alignment.locus}, the individual {shorten(individual)} of {species} has {copies} "
+                f"sequences but {subgenomes} subgenomes. {' '.join([*remedies, 'Else check its ploidy, or keep'])} one sequence for each subgenome."
+            )
 
 
 def load(
@@ -86,14 +99,18 @@ def load(
     ignore_unlisted: bool = False,
     alleles: bool = False,
     partitions: str | PathLike[str] | None = None,
+    exclude_locus: str | Iterable[str] = (),
+    thin_clones: bool = False,
 ) -> Dataset:
     """Read and check a data set. An `InputError` lists everything that is wrong with it.
 
     `data` is a folder, a file, or a list of these; DendroPy matrices; or `{locus: {sequence name: bases}}`. `samples` is a
     file, a pandas table, or rows of sequence, individual, species and ploidy; by default, the folder's `samples.*`.
-    `alleles` allows a polyploid individual up to two sequences in each subgenome.
+    `alleles` allows a polyploid individual up to two sequences in each subgenome. `partitions` is a file of charsets for
+    one concatenated alignment. `exclude_locus` names loci to leave out, and takes `*`. `thin_clones` keeps one of each group
+    of near-identical sequences, where an individual has too many.
     """
-    sources = read_sources(data, partitions)
+    sources = read_sources(data, partitions, exclude_locus)
     notes, problems, table = sources.notes, sources.problems, None
     if sources.alignments or sources.tables or samples is not None:
         with sources.collecting():
@@ -101,14 +118,15 @@ def load(
     if table is None:
         raise InputError(*problems)
 
-    loci, origin = [], dict[str, Alignment]()
+    loci, origin, matcher = [], dict[str, Alignment](), Matcher(table)
     unlisted: dict[str, list[str]] = {}
     for alignment in sorted(sources.alignments, key=lambda each: each.locus):
         if origin.setdefault(alignment.locus, alignment) is not alignment:
             problems.append(
                 f"{alignment.source}: the locus {alignment.locus} is also in {origin[alignment.locus].source}. Rename or remove one."
             )
-        found = _match(alignment, table, alleles, unlisted, problems)
+        found = _match(alignment, matcher, unlisted, sources)
+        _fit_copies(alignment, found, table, alleles, thin_clones, sources)
         if len(found) < 2:
             notes.append(
                 f"{alignment.source}: the locus {alignment.locus} has fewer than two sequences and was dropped."
@@ -118,11 +136,11 @@ def load(
             loci.append(Locus(alignment.locus, tuple(order), tuple(found[sample] for sample in order)))
 
     used = {sample for locus in loci for sample in locus.samples}
-    unused = [sample.sequence for sample in table.by_key.values() if sample not in used]
+    unused = [sample.sequence for key, sample in table.by_key.items() if key not in matcher.used]
     if unlisted and ignore_unlisted:
         count = sum(map(len, unlisted.values()))
         notes.append(
-            f"Left out {count} sequence{'s' * (count > 1)} that the table does not list: {_listing(list(unlisted))}."
+            f"Left out {count} sequence{'s' * (count > 1)} that the table does not list: {listing(list(unlisted))}."
         )
     elif unlisted:
         listed = [sample.sequence for sample in table.by_key.values()][:20_000]
@@ -141,9 +159,17 @@ def load(
 
     present = {sample.species for sample in used}
     if unused:
-        notes.append(f"{table.source} lists sequences that no locus has: {_listing(unused)}.")
+        notes.append(f"{table.source} lists sequences that no locus has: {listing(unused)}.")
+    if matcher.altered:
+        examples = listing([f"{name} as {key}" for name, key in matcher.altered.items()], 3)
+        notes.append(f"Matched without a mark or the locus's name: {examples}.")
     if absent := sorted(table.ploidy.keys() - present):
-        notes.append(f"Species without any sequence were left out: {_listing(absent)}.")
-    return Dataset(
-        {name: table.ploidy[name] for name in sorted(present)}, tuple(loci), tuple(dict.fromkeys(notes)), alleles
-    )
+        notes.append(f"Species without any sequence were left out: {listing(absent)}.")
+    ploidy = {name: table.ploidy[name] for name in sorted(present)}
+    stated = {
+        name: count
+        for name, count in sorted(table.subgenomes.items())
+        if name in present and count != subgenomes_for(ploidy[name])
+    }
+    warnings = tuple(dict.fromkeys(table.warnings + sources.warnings))
+    return Dataset(ploidy, tuple(loci), tuple(dict.fromkeys(notes)), alleles, stated, warnings)

@@ -20,6 +20,7 @@ class Loci(NamedTuple):
     locus: Int[Any, " chunk"]
     chunks: Int[Any, ""]  # how many are in use
     individual: Int[Any, "locus sequence"]  # -1 for padding
+    species: Int[Any, "locus sequence"]  # numbered as in `Taxa`; 0 for padding
 
 
 class Packing(NamedTuple):
@@ -62,7 +63,7 @@ def pack(data: Dataset, packing: Packing) -> Loci:
             weights[chunk, : part.shape[1]] = locus.weights[start : start + width]
             owner[chunk] = index
             chunk += 1
-    return Loci(codes, weights, owner, np.array(chunk), individual)
+    return Loci(codes, weights, owner, np.array(chunk), individual, _species(data, sequences))
 
 
 def without_sequences(loci: Loci) -> Loci:
@@ -70,9 +71,8 @@ def without_sequences(loci: Loci) -> Loci:
     return loci._replace(codes=np.full_like(loci.codes, ANY_BASE), weights=0 * loci.weights, chunks=np.array(0))
 
 
-def species_of_sequences(data: Dataset, sequences: int) -> Int[np.ndarray, "locus sequence"]:
-    """Each sequence's species, numbered as in `Taxa`; 0 for padding."""
-    number = {name: index for index, name in enumerate(species_order(data.species))}
+def _species(data: Dataset, sequences: int) -> Int[np.ndarray, "locus sequence"]:
+    number = {name: index for index, name in enumerate(species_order(data.subgenomes))}
     species = np.zeros((len(data.loci), sequences), int)
     for index, locus in enumerate(data.loci):
         species[index, : len(locus.samples)] = [number[sample.species] for sample in locus.samples]

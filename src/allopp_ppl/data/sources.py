@@ -1,46 +1,28 @@
 """Find the alignments among what a user gave, and tell their formats apart."""
 
-import re
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from allopp_ppl.data import limits
-from allopp_ppl.data.formats import phylip
+from allopp_ppl.data import folders, limits
 from allopp_ppl.data.formats.alignment import Alignment, Row, checked
 from allopp_ppl.data.formats.beast_xml import read_beast
+from allopp_ppl.data.formats.charsets import Scheme, resolved_exclusions
+from allopp_ppl.data.formats.clustal import read_clustal
 from allopp_ppl.data.formats.fasta import read_fasta
 from allopp_ppl.data.formats.nexml import read_nexml
 from allopp_ppl.data.formats.nexus import read_nexus
-from allopp_ppl.data.formats.partitions import Charset, read_partitions, split
-from allopp_ppl.data.formats.text import bare_name, read_text, size_after_gunzip, tidy
+from allopp_ppl.data.formats.partitions import read_partitions, split
+from allopp_ppl.data.formats.phylip import phylip_blocks, read_phylip
+from allopp_ppl.data.formats.text import bare_name, read_text, size_after_gunzip, suggestion, tidy
 from allopp_ppl.data.formats.xml import parse_xml
+from allopp_ppl.data.selection import selected, without_repeats
 from allopp_ppl.data.table.samples import Samples
-from allopp_ppl.errors import InputError
-
-ALIGNMENT_SUFFIXES = [
-    ".fasta",
-    ".fa",
-    ".fas",
-    ".fna",
-    ".fsa",
-    ".fst",
-    ".afa",
-    ".mfa",
-    ".aln",
-    ".nex",
-    ".nexus",
-    ".nxs",
-    ".phy",
-    ".phylip",
-    ".xml",
-    ".nexml",
-]
-TABLE_SUFFIXES = (".tsv", ".csv", ".txt", ".xlsx", ".xls", ".tab")
-PARTITION_NAME = re.compile(r"partitions?(\.(txt|nex|nexus|raxml))?|.*\.(partitions?|part)(\.txt)?", re.I)
+from allopp_ppl.errors import InputError, listing
 
 
 @dataclass
@@ -50,9 +32,12 @@ class Sources:
     alignments: list[Alignment] = field(default_factory=list)
     samples: Samples | None = None  # from a BEAST file
     tables: list[Path] = field(default_factory=list)
-    partitions: list[tuple[str, list[Charset]]] = field(default_factory=list)
+    partitions: list[Scheme] = field(default_factory=list)
+    own_schemes: dict[Alignment, Scheme] = field(default_factory=dict)  # what an alignment's file says about its sites
+    warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)  # the loci that the user excluded
     size: int = 0  # in bytes
 
     @contextmanager
@@ -62,37 +47,49 @@ class Sources:
         except InputError as error:
             self.problems += error.problems
 
-    def add(self, alignment: Alignment, charsets: list[Charset] | None = None) -> None:
+    def add(self, alignment: Alignment, scheme: Scheme | None = None) -> None:
         with self.collecting():
-            alignment = checked(alignment)
-            self.alignments += split(alignment, charsets, alignment.source, self.notes) if charsets else [alignment]
+            self.alignments.append(checked(alignment))
+            if scheme:
+                self.own_schemes[self.alignments[-1]] = scheme
 
-    def add_text(self, text: str, source: str, stem: str, in_folder: bool = False, use_charsets: bool = True) -> None:
-        start = text[:2000].lstrip()
-        if start.startswith("<"):
+    def add_text(self, text: str, source: str, stem: str, in_folder: bool = False) -> None:
+        format = folders.format_of(text[:2000]) if text.strip() else "fasta"
+        if format == "xml":
             self._add_xml(text, source, stem, in_folder)
-        elif re.match(r"#nexus|begin\s|\[", start, re.I):
-            self._add_nexus(text, source, stem, use_charsets)
-        elif phylip.HEADER.match(start):
-            self.add(Alignment(stem, source, tuple(phylip.read_phylip(text, source))))
-        elif not text.strip() or start.startswith(">") or "\n>" in start:
+        elif format == "nexus":
+            self._add_nexus(text, source, stem, in_folder)
+        elif format == "phylip":
+            blocks = phylip_blocks(text, source)
+            for number, block in enumerate(blocks, 1):
+                name = f"{stem}_{number:0{len(str(len(blocks)))}}" if len(blocks) > 1 else stem
+                place = f"{source} (alignment {number})" if len(blocks) > 1 else source
+                self.add(Alignment(name, place, tuple(read_phylip(block, place))))
+        elif format == "clustal":
+            self.add(Alignment(stem, source, tuple(read_clustal(text, source))))
+        elif format == "fasta":
             self.add(Alignment(stem, source, tuple(read_fasta(text, source)), has_descriptions=True))
         else:
             raise InputError(
-                f"{source}, line 1: not FASTA, NEXUS, PHYLIP, NeXML or BEAST XML. Save the alignment as FASTA."
+                f"{source}, line 1: not FASTA, NEXUS, PHYLIP, Clustal, NeXML or BEAST XML. Save the alignment as FASTA."
             )
 
-    def _add_nexus(self, text: str, source: str, stem: str, use_charsets: bool) -> None:
-        matrices, charsets = read_nexus(text, source)
-        if not matrices and charsets:
-            self.partitions.append((source, charsets))
+    def _add_nexus(self, text: str, source: str, stem: str, in_folder: bool) -> None:
+        matrices, scheme = read_nexus(text, source, self.notes)
+        if not matrices and scheme:
+            self.partitions.append(scheme)
+        elif (
+            not matrices
+            and in_folder
+            and any(f"begin {block}" in text.lower() for block in ("trees", "splits", "mrbayes", "paup"))
+        ):
+            self.notes.append(f"{source}: it holds no sequences, and was passed over.")
         elif not matrices:
             raise InputError(f"{source}: there is no matrix of sequences in it. Remove the file, or export it again.")
-        elif len(matrices) == 1:
-            self.add(Alignment(stem, source, tuple(matrices[0][1])), charsets if use_charsets else None)
-        else:
-            for number, (title, rows) in enumerate(matrices, 1):
-                self.add(Alignment(tidy(title or f"{stem}_{number}"), source, tuple(rows)))
+        for number, (title, rows, own) in enumerate(matrices, 1):
+            self.add(
+                Alignment(tidy(title or f"{stem}_{number}") if len(matrices) > 1 else stem, source, tuple(rows)), own
+            )
 
     def _add_xml(self, text: str, source: str, stem: str, in_folder: bool) -> None:
         root, alignments = parse_xml(text, source), []
@@ -100,44 +97,100 @@ class Sources:
             alignments = read_nexml(root, source, stem, self.notes)
         elif root.tag == "beast":
             alignments, self.samples = read_beast(root, source, self.notes)
-        elif not in_folder:
-            raise InputError(f"{source}: XML, but neither NeXML nor BEAST 1. Save the alignments as FASTA.")
-        for alignment in alignments:
-            self.add(alignment)
+        elif in_folder:
+            self.notes.append(f"{source}: it holds no sequences, and was passed over.")
+        else:
+            raise InputError(f"{source}: XML, but neither NeXML nor BEAST. Save the alignments as FASTA.")
+        for alignment, scheme in alignments:
+            self.add(alignment, scheme)
 
     def add_partitions(self, path: Path) -> None:
         with self.collecting():
-            self.partitions.append((str(path), read_partitions(read_text(path, self.notes), str(path))))
+            self.partitions.append(read_partitions(read_text(path, self.notes), str(path), self.notes))
 
-    def add_path(self, path: Path, find_partitions: bool) -> None:
-        in_folder = path.is_dir()
-        try:
-            files = sorted(x for x in path.iterdir() if x.is_file() and x.name[0] not in ".~") if in_folder else [path]
-        except OSError as error:
-            raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from None
-        wanted = []
-        for file in files:
-            name = bare_name(file)
-            if PARTITION_NAME.fullmatch(name.name):
-                if find_partitions:
-                    self.add_partitions(file)
-            elif name.suffix.lower() in TABLE_SUFFIXES and name.stem.lower() == "samples":
-                self.tables.append(file)
-            elif not in_folder or name.suffix.lower() in ALIGNMENT_SUFFIXES:
-                wanted.append(file)
+    def _add_file(self, file: Path, stem: str, in_folder: bool, is_sure: bool) -> None:
+        before = len(self.problems)
+        with self.collecting():
+            self.add_text(read_text(file, self.notes), str(file), stem, in_folder)
+        if not is_sure and len(self.problems) > before:
+            self.warnings.append(f"{self.problems[before]} The file has no alignment's ending, so it was passed over.")
+            del self.problems[before:]
+
+    def add_path(self, path: Path, find_partitions: bool, excluded: list[str]) -> None:
+        if in_folder := path.is_dir():
+            found = folders.list_folder(path)
+        else:
+            folders.sort_file(path, found := folders.Listing(), True)
+        self.tables += found.tables
+        for file in found.partitions if find_partitions else ():
+            self.add_partitions(file)
+        wanted = sorted(found.alignments + found.unsure)
         limits.check_loci(str(path), len(wanted))
         if in_folder and not wanted:
-            raise InputError(
-                f"{path}: there is no alignment in it. Their names must end in {', '.join(ALIGNMENT_SUFFIXES)}."
+            archives = "".join(
+                f" Unpack {file.name} first."
+                for file in found.others
+                if file.suffix.lower() in (".zip", ".tar", ".tgz")
             )
+            raise InputError(
+                f"{path}: there is no alignment in it.{archives} Give a folder of FASTA, NEXUS, PHYLIP or Clustal files."
+            )
+        if others := [
+            str(x.relative_to(path)) + "/" * x.is_dir() for x in found.others + found.folders if x.name != "truth.json"
+        ]:
+            self.notes.append(f"{path}: not read as alignments: {listing(others)}.")
         for file in wanted:  # before any is parsed, which takes far longer
             self.size += size_after_gunzip(file)
             limits.enforce(str(path), "bytes in all", self.size, limits.TOTAL_BYTES, "Analyse a subset of the loci.")
-        for file in wanted:
+        homes, unsure = (
+            Counter(stem for stem, _ in {(bare_name(file).stem, file.parent) for file in wanted}),
+            set(found.unsure),
+        )
+        for file in wanted:  # where every folder's file has one name, the folder names the locus
+            stem = tidy(bare_name(file).stem if homes[bare_name(file).stem] == 1 else file.relative_to(path).parts[0])
+            if selected(stem, excluded):
+                self._add_file(file, stem, in_folder, file not in unsure)
+            else:
+                self.left_out.append(stem)
+
+    def _outer_scheme(self, alignment: Alignment, was_given: bool) -> Scheme | None:
+        """The partition file that goes with an alignment: the only one for the only one, or else by the files' names."""
+        file = Path(alignment.source)
+        for scheme in self.partitions:
+            if own := [each for each in scheme.charsets if each.file and Path(each.file).name == file.name]:
+                return replace(scheme, charsets=own, subsets=[])
+        alike = [
+            x for x in self.partitions if Path(x.source).name.split(".")[0] == file.name.split(".")[0] and not was_given
+        ]
+        fitting = self.partitions if len(self.alignments) == 1 else alike
+        if len({repr([each.name for each in x.charsets or x.subsets]) for x in fitting}) > 1:
+            raise InputError(
+                f"{listing([x.source for x in fitting])}: these divide one alignment differently. Choose one with --partitions."
+            )
+        return fitting[0] if fitting else None
+
+    def divide(self, was_given: bool) -> None:
+        """Split the alignments into loci. A partition file takes the place of the charsets in the alignment's own file."""
+        loci, used = [], set()
+        for alignment in self.alignments:
             with self.collecting():
-                self.add_text(
-                    read_text(file, self.notes), str(file), tidy(bare_name(file).stem), in_folder, find_partitions
+                own, outer = self.own_schemes.get(alignment), self._outer_scheme(alignment, was_given)
+                if outer and own:
+                    outer = replace(
+                        outer, exclusions=resolved_exclusions(own, len(alignment.rows[0].bases)) + outer.exclusions
+                    )
+                used |= {outer.source} if outer else set()
+                loci += split(alignment, scheme, self.notes) if (scheme := outer or own) else [alignment]
+        for scheme in self.partitions if len(self.alignments) > 1 else ():
+            if scheme.source in used:
+                continue
+            if not was_given and {charset.name for charset in scheme.charsets} >= {locus.locus for locus in loci}:
+                self.notes.append(f"{scheme.source}: passed over, since the loci are already apart.")
+            else:
+                self.problems.append(
+                    f"{scheme.source}: one partition file goes with one concatenated alignment. Give only those two."
                 )
+        self.alignments = loci
 
     def add_object(self, locus: str, matrix: Any) -> None:
         """A DendroPy matrix, or a dictionary from names to strings."""
@@ -156,14 +209,20 @@ def _items(data: Any) -> list[Any]:
     return list(data) if isinstance(data, list | tuple | Iterator) else [data]
 
 
-def read_sources(data: Any, partitions: str | PathLike[str] | None = None) -> Sources:
-    sources, items = Sources(), _items(data)
+def read_sources(
+    data: Any, partitions: str | PathLike[str] | None = None, exclude_locus: str | Iterable[str] = ()
+) -> Sources:
+    sources, items, excluded = (
+        Sources(),
+        _items(data),
+        [exclude_locus] if isinstance(exclude_locus, str) else list(exclude_locus),
+    )
     limits.check_loci("the data", len(items))
     for number, item in enumerate(items, 1):
         with sources.collecting():
             if isinstance(item, str | PathLike):
                 if partitions is None or Path(item) != Path(partitions):
-                    sources.add_path(Path(item), find_partitions=partitions is None)
+                    sources.add_path(Path(item), partitions is None, excluded)
             elif isinstance(item, Mapping):
                 for locus, matrix in item.items():
                     with sources.collecting():
@@ -171,20 +230,23 @@ def read_sources(data: Any, partitions: str | PathLike[str] | None = None) -> So
             else:
                 sources.add_object(getattr(item, "label", None) or f"locus{number}", item)
     if partitions is not None:
+        sources.partitions.clear()
         sources.add_partitions(Path(partitions))
-    if sources.partitions and not sources.problems:
-        (source, charsets), *others = sources.partitions
-        with sources.collecting():
-            if len(sources.alignments) == 1 and not others:
-                sources.alignments = split(sources.alignments[0], charsets, source, sources.notes)
-            elif (
-                partitions is None and not others and {x[0] for x in charsets} >= {x.locus for x in sources.alignments}
-            ):
-                sources.notes.append(f"{source}: passed over, since the loci are already apart.")
-            else:
-                raise InputError(
-                    f"{source}: one partition file goes with one concatenated alignment. Give only those two."
-                )
+    sources.alignments = without_repeats(sources.alignments, sources.warnings, sources.own_schemes.keys())
+    if not sources.problems:
+        sources.divide(partitions is not None)
+    sources.left_out += [each.locus for each in sources.alignments if not selected(each.locus, excluded)]
+    sources.alignments = without_repeats(
+        [each for each in sources.alignments if selected(each.locus, excluded)], sources.warnings
+    )
+    for pattern in excluded if not sources.problems else ():
+        if all(selected(name, [pattern]) for name in sources.left_out):
+            hint = suggestion(pattern, [each.locus for each in sources.alignments])
+            sources.problems.append(
+                f"--exclude-locus: there is no locus {pattern!r}.{hint} Correct the name, or leave it out."
+            )
+    if sources.left_out:
+        sources.notes.append(f"Excluded as asked: {listing(sources.left_out)}.")
     if not sources.alignments and not sources.problems:
         sources.problems.append("No alignment was given. Give a folder of alignments, or the files themselves.")
     limits.check_loci("the data", len(sources.alignments))

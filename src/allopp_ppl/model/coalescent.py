@@ -24,7 +24,7 @@ def _place(segments: Segments, tree: GeneTree) -> Placement:
     tip = once(tree.tip_of[representatives(tree)[tree.children]])
     segment = locate(segments, tip[:, 0], tree.height)
     in_order = (tree.node_height[tree.children] < tree.height[:, None]).all(1)
-    fits = ((segments.on_path[tip[:, 1], segment] & in_order) | ~tree.real).all()
+    fits = (((tree.height >= segments.bottom[segments.ancestor[tip[:, 0], tip[:, 1]]]) & in_order) | ~tree.real).all()
 
     sampled = (segments.on_path[tree.tip_of] & tree.real_sequence[:, None]).sum(0, dtype=jnp.int32)
     below_top = segments.on_path[tip[:, 0]] & tree.real[:, None] & (tree.height[:, None] < segments.top[None, :])

@@ -15,10 +15,12 @@ from allopp_ppl.data.packing import Loci
 from allopp_ppl.execution import Execution
 from allopp_ppl.model.coalescent import Placement, log_coalescent
 from allopp_ppl.model.likelihood import log_likelihood
+from allopp_ppl.model.network_counts import log_labelling
 from allopp_ppl.model.parameters import Parameters
 from allopp_ppl.model.priors import Priors
-from allopp_ppl.model.spec import LOCUS_SITES, ModelSpec
-from allopp_ppl.model.species_prior import log_labelling, log_species_prior
+from allopp_ppl.model.spec import LOCUS_SITES, STRAY_SITES, ModelSpec
+from allopp_ppl.model.species_prior import log_species_prior
+from allopp_ppl.model.strays import log_assignment
 from allopp_ppl.model.substitution import Process, process_of
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.segments import Segments, segments_of
@@ -48,6 +50,7 @@ class Model:
         if self.spec.uses("clock_sd"):
             deviate = numpyro.sample("branch_deviate", dist.Normal(0.0, 1.0).expand(genes.deviate.shape))
             genes = genes._replace(deviate=jnp.asarray(deviate))
+        numpyro.factor("assignment", log_assignment(self.spec, sites, loci, genes))
         numpyro.factor("coalescent", log_coalescent(self.segments(topology, sites), genes, placement))
         numpyro.factor("likelihood", self.log_likelihood(loci, process_of(self.spec, sites), genes))
 
@@ -68,8 +71,10 @@ class Model:
                 sites[name] = _height(name, active.shape)
         history = spread(taxa, topology, sites)
         numpyro.factor("species_history", log_species_prior(spec, priors, topology, history, sites["lambda"]))
-        numpyro.factor("labelling", log_labelling(taxa, topology))
+        numpyro.factor("labelling", log_labelling(taxa, topology.hybridizations))
 
+        for name in STRAY_SITES if spec.strays else ():
+            sites[name] = numpyro.sample(name, priors.distribution(name))
         in_force = {}  # a hierarchical prior must sample its own sites once, even if two sites use it
         for name in filter(spec.uses, LOCUS_SITES):
             field = PRIOR_OF_SITE.get(name, name)
@@ -81,7 +86,7 @@ class Model:
         return sites
 
     def segments(self, topology: Topology, sites: Sites) -> Segments:
-        return segments_of(self.spec.taxa, topology, spread(self.spec.taxa, topology, sites))
+        return segments_of(self.spec.taxa, topology, spread(self.spec.taxa, topology, sites), self.spec.strays)
 
     def log_likelihood(self, loci: Loci, process: Process, genes: GeneTree) -> Float[Array, " locus"]:
         return log_likelihood(self.spec, self.execution, loci, process, genes)
@@ -93,6 +98,13 @@ class Model:
     def log_prior(self, topology: Topology, sites: Sites) -> Float[Array, ""]:
         trace = traced(self.parameters, lambda site: sites[site["name"]], topology)
         return jnp.stack([term.sum() for term in log_terms(trace).values()]).sum()
+
+    def deterministic(self, topology: Topology, sites: Sites) -> Sites:
+        """What a user's priors record with `numpyro.deterministic`."""
+        if self.priors.is_plain:
+            return {}
+        trace = traced(self.parameters, lambda site: sites[site["name"]], topology)
+        return {name: jnp.asarray(site["value"]) for name, site in trace.items() if site["type"] == "deterministic"}
 
 
 def is_latent(site: dict[str, Any]) -> bool:

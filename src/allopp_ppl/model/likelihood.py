@@ -28,6 +28,9 @@ def _matrices(process: Process, tree: GeneTree) -> Float[Array, "branch category
     length = jnp.where(tree.real[:, None], tree.height[:, None] - tree.node_height[tree.children], 1.0)
     if len(tree.deviate):
         length *= jnp.exp(process.clock_sd * tree.deviate[tree.children] - process.clock_sd**2 / 2)
+    if len(tree.pendant):  # in substitutions, whatever the locus's rate
+        pendant = jnp.concatenate([tree.pendant, jnp.zeros(len(tree.height))])[tree.children]
+        length += pendant / (process.rate * process.weight).sum()
     root = jnp.broadcast_to(
         process.weight[:, None, None] * process.frequencies[None, None, :], (len(process.rate), 4, 4)
     )

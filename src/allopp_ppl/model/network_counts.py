@@ -1,58 +1,111 @@
-"""The prior on the number of hybridizations. Nothing here imports JAX."""
+"""Counts of ranked histories, and the prior on the number of hybridizations. Nothing here imports JAX."""
 
-from collections.abc import Sequence
-from functools import cache
-from math import comb, lgamma, log
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from math import comb, factorial, lgamma, log
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from allopp_ppl.errors import InputError
 from allopp_ppl.trees.taxa import Taxa
 
+MOST_CENSUSES = 400_000  # about half a minute of counting
 
-@cache
-def count_networks(diploids: int, tetraploids: int) -> dict[int, int]:
-    """For each number of hybridizations, the ranked networks whose two legs are told apart.
 
-    Goes back in time one event at a time, over the lineages with a sampled diploid (d), those without (g), the
-    tetraploid ones (t), and the hybridizations so far (h).
-    """
-    ways, counts = {(diploids, 0, tetraploids, 0): 1}, {}
-    while ways:
-        later: dict[tuple[int, int, int, int], int] = {}
-        for (d, g, t, h), count in ways.items():
-            if d == 1:
-                if g == t == 0:
-                    counts[h] = count
-                continue
-            events = {
-                (d - 1, g, t, h): comb(d, 2),
-                (d, g - 1, t, h): d * g + comb(g, 2),
-                (d, g, t - 1, h): comb(t, 2),
-                (d, g + 2, t - 1, h + 1): t,
-            }
-            for after, choices in events.items():
-                if choices:
-                    later[after] = later.get(after, 0) + count * choices
-        ways = later
-    return counts
+class Census(NamedTuple):
+    """The lineages at one moment."""
+
+    lineages: tuple[int, ...]  # how many have 1, 2, ... subgenomes
+    diploids: int | None  # how many have a sampled diploid below them; None if the root is free
+
+
+class Event(NamedTuple):
+    subgenomes: int  # of the lineages that join, or of the one that parts
+    leg: int  # the subgenomes of the smaller leg; 0 for a speciation
+    joins_diploids: bool = False  # whether both have a sampled diploid below them, where the census counts those
+
+
+def census_of(taxa: Taxa) -> Census:
+    lineages = tuple(taxa.subgenomes.count(k) for k in range(1, max(taxa.subgenomes) + 1))
+    return Census(lineages, None if taxa.free_root else taxa.diploids)
+
+
+def after(census: Census, event: Event) -> Census:
+    lineages = list(census.lineages)
+    lineages[event.subgenomes - 1] -= 1
+    for k in (event.leg, event.subgenomes - event.leg) if event.leg else ():
+        lineages[k - 1] += 1
+    return Census(tuple(lineages), None if census.diploids is None else census.diploids - event.joins_diploids)
+
+
+def events(census: Census) -> Iterator[tuple[Event, int]]:
+    """What can happen next, backwards in time, and in how many ways."""
+    if census.diploids is not None and census.diploids < 2:  # the last two diploids must join last
+        return
+    for k, count in enumerate(census.lineages, 1):
+        apart = comb(census.diploids or 0, 2) if k == 1 else 0
+        if apart:
+            yield Event(1, 0, True), apart
+        if ways := comb(count, 2) * factorial(k) - apart:
+            yield Event(k, 0), ways
+        for j in range(1, k // 2 + 1) if count else ():
+            yield Event(k, j), count * comb(k, j) // (2 if 2 * j == k else 1)
+
+
+@lru_cache(maxsize=8)
+def completions(start: Census) -> dict[Census, dict[int, int]]:
+    """For each census that can follow, the ranked histories that go on from it, by their number of hybridizations."""
+    table: dict[Census, dict[int, int]] = {}
+    waiting = [start]
+    while waiting:
+        if (census := waiting[-1]) in table:
+            waiting.pop()
+            continue
+        steps = [(after(census, event), event.leg > 0, ways) for event, ways in events(census)]
+        if unknown := [later for later, _, _ in steps if later not in table]:
+            waiting += unknown
+            continue
+        counts = table[census] = {0: 1} if census.lineages[0] == sum(census.lineages) == 1 else {}
+        for later, parts, ways in steps:
+            for number, count in table[later].items():
+                counts[number + parts] = counts.get(number + parts, 0) + ways * count
+        if len(table) > MOST_CENSUSES:
+            raise InputError(
+                "These ploidies allow too many networks to count. Leave out some of the highest polyploids, or give --model mul."
+            )
+    return table
+
+
+def count_networks(taxa: Taxa) -> dict[int, int]:
+    """For each possible number of hybridizations, the ranked histories with every subgenome told apart."""
+    return dict(sorted(completions(census_of(taxa))[census_of(taxa)].items()))
+
+
+def log_labelling(taxa: Taxa, hybridizations: "int | np.ndarray") -> "float | np.ndarray":
+    """BEAST tells apart only the two legs of a hybridization, so each of its networks of T tetraploids is 2^(T−h) of ours,
+    which share its prior. Under a stated prior on h this cancels."""
+    return (hybridizations - len(taxa.origins)) * log(2) if taxa.is_network else 0.0
 
 
 def _log_mass(taxa: Taxa) -> Float[np.ndarray, " number"]:
     """The total mass that the `events` prior gives to 1, 2, ... hybridizations: count / (free heights)!."""
-    counts = count_networks(taxa.diploids, taxa.polyploids)
-    numbers = range(1, taxa.max_hybridizations + 1)
-    return np.array([log(counts[h]) - lgamma(taxa.diploids + 2 * h + taxa.polyploids) for h in numbers])
+    counts, numbers = count_networks(taxa), range(1, taxa.max_hybridizations + 1)
+    mass = [log(counts[h]) - lgamma(taxa.populations + 2 * h) if h in counts else -np.inf for h in numbers]
+    return np.array(mass) + log_labelling(taxa, np.array(numbers))
 
 
 def log_number_weights(taxa: Taxa, stated: Sequence[float] | str | None) -> Float[np.ndarray, " number"]:
-    """What a network with 1, 2, ... hybridizations is multiplied by. By default each is half as likely as the last."""
-    number = np.arange(1, taxa.max_hybridizations + 1)
-    if isinstance(stated, str):  # "beast"
+    """What a network with 1, 2, ... hybridizations is multiplied by. By default each possible number is half as likely as
+    the last. BEAST's weight is for tetraploids only."""
+    number, mass = np.arange(1, taxa.max_hybridizations + 1), _log_mass(taxa)
+    if stated == "beast" and max(taxa.subgenomes) == 2 and taxa.diploids:
         return -number * log(7 * taxa.diploids**0.5)
-    chances = 0.5**number if stated is None else np.array(stated[: len(number)], float)
+    chances = 0.5**number if stated is None or isinstance(stated, str) else np.array(stated[: len(number)], float)
+    chances = np.where(np.isfinite(mass), chances, 0.0)
     with np.errstate(divide="ignore"):
-        return np.log(chances / chances.sum()) - _log_mass(taxa)
+        return np.log(chances / chances.sum()) - np.where(chances > 0, mass, 0.0)
 
 
 def number_prior(taxa: Taxa, stated: Sequence[float] | str | None) -> Float[np.ndarray, " number"]:

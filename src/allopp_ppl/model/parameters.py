@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from allopp_ppl.errors import InputError
 from allopp_ppl.model.spec import ModelSpec
+from allopp_ppl.trees.hybridizations import origin_heights
 from allopp_ppl.trees.species_tree import History, Sites, Topology
 
 
@@ -28,10 +29,12 @@ class Parameters:
 
     @property
     def root_height(self) -> Float[Array, ""]:
-        return self._history.height[-1]
+        """The height of the oldest speciation."""
+        return self.sites["node_height"][0]
 
     @property
     def hybridizations(self) -> Int[Array, ""]:
+        """Their number, nested ones included."""
         return self._topology.hybridizations
 
     @property
@@ -41,12 +44,16 @@ class Parameters:
             raise InputError("The prior uses hybridization_height, which needs a network with one hybridization.")
         return self.sites["hybrid_height"][0]
 
-    def origin_height(self, tetraploid: str) -> Float[Array, ""]:
-        """The height of the hybridization from which a tetraploid descends."""
-        tips = self._tips((tetraploid,))
-        if not self._spec.taxa.is_network or tips.sum() != 2:
-            raise InputError(f"The prior asks for the origin of {tetraploid!r}, which needs a tetraploid in a network.")
-        return self._history.hybrid_height[tips.argmax()]
+    def origin_height(self, tetraploid: str, step: int = 0) -> Float[Array, ""]:
+        """The height of a hybridization from which a polyploid (of any ploidy) descends. A species with k subgenomes
+        descends from k − 1 of them: `step` 0 is the latest, 1 the one before, and so on."""
+        taxa, origin = self._spec.taxa, (int(self._spec.taxa.species_of_tip[self._tips((tetraploid,)).argmax()]), step)
+        if not taxa.is_network or origin not in taxa.origins:
+            raise InputError(
+                f"The prior asks for step {step} of the origin of {tetraploid!r}. That needs a network, and a species with at "
+                f"least {step + 2} subgenomes."
+            )
+        return origin_heights(taxa, self._topology, self.sites)[taxa.origins.index(origin)]
 
     def ancestor_height(self, *species: str) -> Float[Array, ""]:
         """The height of the most recent common ancestor of all subgenomes of these species."""

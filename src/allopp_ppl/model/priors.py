@@ -12,6 +12,7 @@ from numpyro import handlers
 from numpyro.distributions import Distribution, constraints
 
 from allopp_ppl.errors import InputError
+from allopp_ppl.model.spec import STRAY_SITES
 
 if TYPE_CHECKING:
     from allopp_ppl.model.parameters import Parameters
@@ -30,6 +31,9 @@ DEFAULTS: dict[str, tuple[Any, ...]] = {
     "gamma_shape": ("Exponential", 1.0),
     "invariant_share": ("Uniform", 0.0, 1.0),
     "clock_sd": ("Exponential", 3.0),
+    "same_subgenome_rate": ("Beta", 1.0, 30.0),
+    "other_species_rate": ("Beta", 1.0, 200.0),
+    "paralogue_rate": ("Beta", 1.0, 200.0),
 }
 STARBEAST = {"eta": ("LogUniform", 1e-6, 1.0), "lambda_": ("LogUniform", 0.1, 1e5), "clock_rate": ("Gamma", 0.1, 0.1)}
 SIMPLEX_SIZES = {"frequencies": 4, "exchangeabilities": 6}
@@ -56,6 +60,9 @@ class Priors:
     gamma_shape: Prior = None
     invariant_share: Prior = None
     clock_sd: Prior = None
+    same_subgenome_rate: Prior = None
+    other_species_rate: Prior = None
+    paralogue_rate: Prior = None
     tip_shape: float = 4.0
     rootward_shape: float = 2.0
     hybrid_shape: float = 1.0
@@ -93,10 +100,12 @@ class Priors:
 
     @property
     def scenario_chances(self) -> np.ndarray | None:
+        """The stated probabilities of A, B and C, if any."""
         return None if self.scenarios is None else np.array(self.scenarios)
 
     @property
     def number_of_hybridizations(self) -> Sequence[float] | str | None:
+        """The stated probabilities of 1, 2, ... hybridizations, or "beast" for BEAST's weight."""
         return "beast" if self.hybridizations is None and self.preset == "beast" else self.hybridizations
 
     @property
@@ -106,6 +115,7 @@ class Priors:
         return self.extra is None and all(type(prior).__module__ == dist.LogNormal.__module__ for prior in stated)
 
     def describe(self) -> dict[str, str]:
+        """Each prior in a few words, as results record it."""
         described = {}
         for field in fields(self):
             value = getattr(self, field.name)
@@ -118,17 +128,35 @@ class Priors:
 
 
 def describe_value(value: Any) -> str:
+    """A description can never hold all that code depends on, so resuming also compares densities."""
     if isinstance(value, Distribution):
-        names = list(value.arg_constraints) or ["base_dist"]
-        parts = (f"{name}={describe_value(getattr(value, name))}" for name in names if hasattr(value, name))
+        names = dict.fromkeys([*value.arg_constraints, "base_dist"])
+        parts = (f"{name}={describe_value(getattr(value, name))}" for name in names if _is_shown(value, name))
         return f"{type(value).__name__}({', '.join(parts)})"
     if code := getattr(value, "__code__", None):
         held = [cell.cell_contents for cell in value.__closure__ or ()]
-        numbers = [x for x in (*code.co_consts, *held) if isinstance(x, Real)]
-        return f"function {value.__name__} ({hashlib.sha256(repr((code.co_names, numbers)).encode()).hexdigest()[:8]})"
+        held += [*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
+        held += [value.__globals__.get(name) for name in code.co_names]
+        plain = [x if isinstance(x, Real) else describe_value(x) for x in (*code.co_consts, *held) if _is_plain(x)]
+        return f"function {value.__name__} ({hashlib.sha256(repr((code.co_names, plain)).encode()).hexdigest()[:8]})"
     if callable(value):
         return getattr(value, "description", f"function {type(value).__name__}")
+    if isinstance(value, tuple) and any(isinstance(part, str) for part in value):
+        return repr(value)
     return value if isinstance(value, str) else str(np.asarray(value, float).tolist())
+
+
+def _is_shown(prior: Distribution, name: str) -> bool:
+    """A LogNormal is built on a Normal, but its own arguments say it all. A truncated distribution's do not."""
+    return hasattr(prior, name) and (
+        name != "base_dist" or not prior.arg_constraints or "Truncated" in type(prior).__name__
+    )
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(isinstance(part, Real | str) for part in value)
+    return isinstance(value, Real | str | Distribution)
 
 
 def _probabilities(name: str, values: Any, size: int | None) -> tuple[float, ...]:
@@ -154,7 +182,7 @@ def _check_support(name: str, prior: Any) -> None:
             raise InputError(f"{refusal} must have the support of {size} shares that sum to 1, as a Dirichlet has.")
         return
     low, high = getattr(prior.support, "lower_bound", -np.inf), getattr(prior.support, "upper_bound", np.inf)
-    limit = 1 if name == "invariant_share" else np.inf
+    limit = 1 if name in ("invariant_share", *STRAY_SITES) else np.inf
     if prior.is_discrete or np.any(np.asarray(low) < 0) or np.any(np.asarray(high) > limit):
         wanted = "numbers from 0 to 1, as Beta is" if limit == 1 else "positive real numbers, as LogNormal or Gamma is"
         raise InputError(f"{refusal} has the support {prior.support}. It must be over {wanted}.")

@@ -55,6 +55,8 @@ def parse_locus_model(text: str, model: LocusModel) -> LocusModel:
     return model
 
 
+HISTORY_SITES = ("node_height", "hybrid_height", "theta_tip", "theta_rootward", "theta_hybrid")
+STRAY_SITES = ("same_subgenome_rate", "other_species_rate", "paralogue_rate")
 LOCUS_SITES = (
     "rate",
     "kappa",
@@ -75,6 +77,7 @@ class ModelSpec:
     loci: tuple[LocusModel, ...]
     reference: int
     alleles: bool = False
+    strays: bool = False
 
     def loci_with(self, site: str) -> Int[np.ndarray, " locus"]:
         """The loci at which one of `LOCUS_SITES` is free."""

@@ -43,6 +43,8 @@ class Tuning(NamedTuple):
     slowness: Float[Array, " entry"]  # autocorrelation times, in sweeps
     log_shift: Float[Array, "move entry"]
     share: Float[Array, " move"]  # of its turns that each move takes
+    suspicion: Float[Array, "locus stray"]  # how often each sequence is tried as a stray; set at the start
+    neighbour: Int[Array, "locus stray"]  # the most similar sequence of another species
 
 
 class Window(NamedTuple):

@@ -43,3 +43,9 @@ def log_logistic_density(value: Array) -> Array:
 
 def index_below(uniform: Array, count: Array | int) -> Int[Array, "..."]:
     return jnp.floor(uniform * count).astype(int)
+
+
+def two_humped(key: Key) -> Float[Array, ""]:
+    """A symmetric step that is seldom tiny (Yang & Rodríguez's Bactrian), since that costs as much as a useful one."""
+    uniform = uniforms(key, 2)
+    return jnp.sign(uniform[0] - 0.5) * 0.9 + 0.44 * logistic(uniform[1])

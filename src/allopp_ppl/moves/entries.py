@@ -5,7 +5,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from allopp_ppl.moves.state import State
-from allopp_ppl.trees.species_tree import Sites, Topology, active_slots, spread
+from allopp_ppl.trees.hybridizations import hybrid_bounds
+from allopp_ppl.trees.species_tree import active_slots
 from allopp_ppl.trees.taxa import Taxa
 
 
@@ -15,7 +16,7 @@ def shifted_sites(taxa: Taxa) -> list[tuple[str, int]]:
         "node_height": taxa.inner_heights,
         "hybrid_height": taxa.max_hybridizations,
         "theta_tip": taxa.populations,
-        "theta_rootward": 2 * taxa.populations - 2,
+        "theta_rootward": taxa.rootward_thetas,
         "theta_hybrid": taxa.max_hybridizations,
         "eta": 1,
         "lambda": 1,
@@ -30,12 +31,6 @@ def site_of_entry(taxa: Taxa) -> np.ndarray:
 def in_use(taxa: Taxa, state: State) -> Bool[Array, " entry"]:
     active = active_slots(taxa, state.topology)
     return jnp.concatenate([active.get(name, jnp.ones(1, bool)) for name, _ in shifted_sites(taxa)])
-
-
-def hybrid_bounds(taxa: Taxa, topology: Topology, sites: Sites) -> tuple[Array, Array]:
-    height, leg, active = spread(taxa, topology, sites).height, topology.hybrids.owner, topology.hybrids.active
-    high = jnp.minimum(height[topology.parent[leg]], height[topology.parent[topology.twin[leg]]])
-    return jnp.where(active, height[leg], 0.0), jnp.where(active, high, 2.0)
 
 
 def hybrid_odds(taxa: Taxa, state: State) -> Float[Array, " hybridization"]:
@@ -60,3 +55,7 @@ def is_linear(taxa: Taxa) -> Bool[np.ndarray, "entry entry"]:
     coalescence, which is a height plus a multiple of θ. But they fix a leg's length in proportion to its θ."""
     site = site_of_entry(taxa)
     return np.char.startswith(site, "theta")[:, None] & (site != "hybrid_height")[None, :]
+
+
+POWER_OF_HEIGHT = {"eta": 1, "theta_tip": 1, "theta_rootward": 1, "theta_hybrid": 1, "lambda": -1, "rate": -1}
+POWER_OF_SCALE = POWER_OF_HEIGHT | {"node_height": 1, "hybrid_height": 1}  # how each site goes with the unit of height

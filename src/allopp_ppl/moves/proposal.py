@@ -13,13 +13,22 @@ class Proposal(NamedTuple):
     topology: Topology
     sites: Sites
     tip_of: Int[Array, "locus sequence"]
+    pendant: Float[Array, "locus stray"]
     moved: Bool[Array, "locus sequence"]  # the sequences whose path up the species history has changed
     log_hastings: Float[Array, ""]
+    locus_hastings: Float[Array, " locus"]  # of a proposal that is decided locus by locus
     entry: Int[Array, ""]  # whose step size warm-up tunes by the outcome, or -1
 
 
 def unchanged(state: State) -> Proposal:
     tip_of = state.genes.tip_of
     return Proposal(
-        state.topology, state.sites, tip_of, jnp.zeros(tip_of.shape, bool), jnp.zeros(()), jnp.full((), -1, int)
+        state.topology,
+        state.sites,
+        tip_of,
+        state.genes.pendant,
+        jnp.zeros(tip_of.shape, bool),
+        jnp.zeros(()),
+        jnp.zeros(len(tip_of)),
+        jnp.full((), -1, int),
     )

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.coalescent import log_coalescent
 from allopp_ppl.model.joint import Model
+from allopp_ppl.model.strays import log_assignment
 from allopp_ppl.model.substitution import process_of
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.species_tree import Sites, Topology
@@ -20,6 +21,7 @@ class State(NamedTuple):
     log_prior: Float[Array, ""]
     log_coalescent: Float[Array, " locus"]
     log_likelihood: Float[Array, " locus"]
+    log_assignment: Float[Array, " locus"]
 
 
 class Tally(NamedTuple):
@@ -30,7 +32,10 @@ class Tally(NamedTuple):
     not_a_number: Float[Array, "*move"]
 
 
-def evaluate(model: Model, loci: Loci, topology: Topology, sites: Sites, genes: GeneTree) -> State:
+def evaluate(
+    model: Model, loci: Loci, topology: Topology, sites: Sites, genes: GeneTree, assignment: Array | None = None
+) -> State:
+    """Give `assignment` if its log density is known."""
     return State(
         topology,
         sites,
@@ -38,6 +43,7 @@ def evaluate(model: Model, loci: Loci, topology: Topology, sites: Sites, genes: 
         model.log_prior(topology, sites),
         log_coalescent(model.segments(topology, sites), genes),
         model.log_likelihood(loci, process_of(model.spec, sites), genes),
+        log_assignment(model.spec, sites, loci, genes) if assignment is None else assignment,
     )
 
 

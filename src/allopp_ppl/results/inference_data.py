@@ -10,40 +10,31 @@ import xarray as xr
 from allopp_ppl.data.dataset import Dataset, Locus, Sample
 from allopp_ppl.errors import InputError
 from allopp_ppl.files import replacing
-from allopp_ppl.model.spec import LOCUS_SITES, ModelSpec
+from allopp_ppl.model.spec import HISTORY_SITES, LOCUS_SITES, ModelSpec
 from allopp_ppl.results import subgenomes
 from allopp_ppl.runs.convergence import scalars
+from allopp_ppl.runs.format_1 import twins_from_segments
 from allopp_ppl.trees.newick import tip_names
-from allopp_ppl.trees.taxa import Taxa, species_order
+from allopp_ppl.trees.taxa import Taxa, species_order, subgenomes_for
 
-RESULT_FORMAT = 1
+RESULT_FORMAT = 2
 Draws = dict[str, np.ndarray]
 AXES = {"frequencies": {"base": list("ACGT")}, "exchangeabilities": {"exchange": ["AC", "AG", "AT", "CG", "CT", "GT"]}}
-OWN_SITES = {
-    *LOCUS_SITES,
-    "eta",
-    "lambda",
-    "node_height",
-    "hybrid_height",
-    "theta_tip",
-    "theta_rootward",
-    "theta_hybrid",
-}
+OWN_SITES = {*LOCUS_SITES, *HISTORY_SITES, "eta", "lambda"}
+OWN_AXES = {"chain", "draw", "locus", "species", "tip", "tetraploid", "earlier_origin", "base", "exchange"}
+BY_SEGMENT = ("up", "lineage", "segment_height", "segment_theta")
+CONDITIONAL = (
+    "Each locus's likelihood is conditional on its own sampled gene tree. It does not predict a locus that is left out, so "
+    "az.loo and az.compare mean nothing here."
+)
 
 
-def _aligned(taxa: Taxa, draws: Draws) -> Draws:
-    shape = draws["sweep"].shape
-    by_node = ("parent", "twin", "height", "hybrid_height", "theta_rootward", "theta_hybrid")
-    flat = {name: draws[name].reshape(-1, *draws[name].shape[2:]) for name in (*by_node, "tip_of", "site:theta_tip")}
-    source = subgenomes.align(taxa, flat["parent"], flat["twin"], flat["height"])
-    old = subgenomes.renumbering(taxa, flat["parent"], source)
-    new, every = np.argsort(old, 1).astype(np.int16), np.arange(len(old))[:, None]
-    flat |= {name: flat[name][every, old] for name in by_node}
-    flat |= {name: new[every, flat[name]] for name in ("parent", "twin")}
-    flat["tip_of"] = new[every[:, :, None], flat["tip_of"]]
-    flat["theta_rootward"][:, -1] = (flat["theta_rootward"] * (flat["parent"] == taxa.nodes - 1))[:, :-1].sum(1)
-    if not taxa.is_network:
-        flat["site:theta_tip"] = flat["site:theta_tip"][every, source]
+def aligned(taxa: Taxa, draws: Draws) -> Draws:
+    """With the same names for the subgenomes in every draw, and with the arrays by node of the MUL-tree."""
+    shape, names = draws["parent"].shape[:2], (*BY_SEGMENT, "parent", "height", "tip_of", "site:theta_tip")
+    flat = {name: draws[name].reshape(-1, *draws[name].shape[2:]) for name in names}
+    flat = subgenomes.renamed(taxa, flat, subgenomes.align(taxa, flat["parent"], flat["height"]))
+    flat |= twins_from_segments(taxa, flat)
     return draws | {name: values.reshape(*shape, *values.shape[1:]) for name, values in flat.items()}
 
 
@@ -58,7 +49,7 @@ def _group(variables: dict[str, tuple[np.ndarray, dict[str, Any]]], attrs: dict[
 
 
 def _parameters(spec: ModelSpec, data: Dataset, draws: Draws) -> xr.Dataset:
-    taxa, species, loci = spec.taxa, species_order(data.species), np.array([locus.name for locus in data.loci])
+    taxa, species, loci = spec.taxa, species_order(data.subgenomes), np.array([locus.name for locus in data.loci])
     variables: dict[str, Any] = {name: (values, {}) for name, values in scalars(draws).items()}
     rate = np.insert(draws.get("site:rate", draws["log_likelihood"][..., :0]), spec.reference, 1.0, -1)
     variables |= {"rate": (rate, {"locus": loci}), "gene_root_height": (draws["gene_root_height"], {"locus": loci})}
@@ -74,9 +65,14 @@ def _parameters(spec: ModelSpec, data: Dataset, draws: Draws) -> xr.Dataset:
         tips, tetraploids = taxa.first_tip[taxa.diploids :], {"tetraploid": species[taxa.diploids :]}
         variables["origin_height"] = draws["hybrid_height"][..., tips], tetraploids
         variables["theta_hybrid"] = draws["theta_hybrid"][..., tips], tetraploids
+        if earlier := [column for column, (_, step) in enumerate(taxa.origins) if step]:
+            labels = [f"{species[taxa.origins[column][0]]}.{taxa.origins[column][1]}" for column in earlier]
+            variables["earlier_origin_height"] = draws["origin_height"][..., earlier], {"earlier_origin": labels}
     for name, values in draws.items():
         if name.startswith("site:") and (site := name.removeprefix("site:")) not in OWN_SITES:
-            label = site.replace("/", "_") + "_" * (site in variables)
+            label = site.replace("/", "_")
+            while label in variables or label in OWN_AXES or label.endswith("_locus"):
+                label += "_"
             variables[label] = values, {f"{label}_dim_{axis}": None for axis in range(values.ndim - 2)}
     return _group(variables)
 
@@ -90,6 +86,7 @@ def _trees(data: Dataset, draws: Draws) -> xr.Dataset:
             name: (draws[name], {"node": None})
             for name in ("parent", "twin", "height", "hybrid_height", "theta_rootward")
         },
+        **{name: (draws[name], {"segment": None}) for name in BY_SEGMENT},
         "tip_of": (draws["tip_of"][:, :, real], {"sequence": sequences}),
         "gene_children": (draws["gene_children"], {**loci, "coalescence": None, "side": None}),
         "gene_height": (draws["gene_height"], {**loci, "coalescence": None}),
@@ -108,6 +105,7 @@ def _stored_data(data: Dataset) -> xr.Dataset:
     columns = zip(("of_locus", "name", "individual", "of_species", "bases"), zip(*rows, strict=True), strict=True)
     stored = xr.Dataset({name: ("sequence", np.array(values, object)) for name, values in columns})
     stored["ploidy"] = xr.DataArray(list(data.species.values()), {"species": list(data.species)})
+    stored["subgenomes"] = "species", list(data.subgenomes.values())
     return stored.assign_coords(sequence=[f"{row[0]}/{row[1]}" for row in rows])
 
 
@@ -121,13 +119,17 @@ def data_of(idata: xr.DataTree, record: dict[str, Any]) -> Dataset:
         Locus(name, tuple(sample for sample, _ in own), tuple(bases for _, bases in own)) for name, own in rows.items()
     )
     ploidy = dict(zip(stored["species"].values.tolist(), stored["ploidy"].values.tolist(), strict=True))
-    return Dataset(ploidy, loci, tuple(record["notes"]), record["settings"]["alleles"])
+    counts = zip(ploidy, stored["subgenomes"].values.tolist(), strict=True) if "subgenomes" in stored else ()
+    stated = {name: count for name, count in counts if count != subgenomes_for(ploidy[name])}
+    return Dataset(
+        ploidy, loci, tuple(record["notes"]), record["settings"]["alleles"], stated, tuple(record.get("warnings", ()))
+    )
 
 
 def build(
     spec: ModelSpec, data: Dataset, draws: Draws, record: dict[str, Any], prior: Draws | None = None
 ) -> xr.DataTree:
-    draws = _aligned(spec.taxa, draws)
+    draws = aligned(spec.taxa, draws)
     posterior = _parameters(spec, data, draws)
     statistics = {
         "lp": posterior["posterior"].values,
@@ -139,12 +141,14 @@ def build(
         ),
         "posterior": posterior,
         "sample_stats": _group({name: (values, {}) for name, values in statistics.items()}),
-        "log_likelihood": _group({"alignment": (draws["log_likelihood"], {"locus": [x.name for x in data.loci]})}),
+        "log_likelihood": _group(
+            {"alignment": (draws["log_likelihood"], {"locus": [x.name for x in data.loci]})}, {"caution": CONDITIONAL}
+        ),
         "trees": _trees(data, draws),
         "constant_data": _stored_data(data),
     }
     if prior is not None:
-        groups["prior"] = _parameters(spec, data, _aligned(spec.taxa, prior))
+        groups["prior"] = _parameters(spec, data, aligned(spec.taxa, prior))
     return xr.DataTree.from_dict(groups)
 
 

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
-from allopp_ppl.results.inference_data import data_of
-from allopp_ppl.results.subgenomes import subtree_roots
-from allopp_ppl.runs.convergence import ess_and_r_hat
+from allopp_ppl.results.inference_data import BY_SEGMENT, data_of
+from allopp_ppl.runs import format_1
+from allopp_ppl.runs.convergence import MAIN, Evidence, ess_and_r_hat
 from allopp_ppl.trees.clades import tips_below
+from allopp_ppl.trees.network import Network
 from allopp_ppl.trees.newick import tip_names
 from allopp_ppl.trees.taxa import Taxa, species_order
 
@@ -28,19 +29,26 @@ class Posterior:
     def __init__(self, idata: xr.DataTree) -> None:
         self.idata = idata
         self.record: dict[str, Any] = json.loads(idata.attrs["run"])
-        self.settings: dict[str, Any] = self.record["settings"]
+        self.settings: dict[str, Any] = format_1.with_released_model(self.record["settings"])
         self.data = data_of(idata, self.record)
-        self.species = species_order(self.data.species)
+        self.species = species_order(self.data.subgenomes)
         self.taxa = Taxa(
-            tuple(self.data.species[name] // 2 for name in self.species), self.record["max_hybridizations"]
+            tuple(self.data.subgenomes[name] for name in self.species),
+            self.record["max_hybridizations"],
+            self.settings["root"] == "free",
         )
         self.tips = tip_names(self.species, self.taxa.subgenomes)
         self.species_of_tips = [self.species[index] for index in self.taxa.species_of_tip]
         self.groups = {name: group.to_dataset() for name, group in idata.children.items()}
         self.shape = self.groups["posterior"]["eta"].shape
-        self.parent, self.twin, self.height, self.hybrid_height = map(
-            self.trees, ("parent", "twin", "height", "hybrid_height")
-        )
+        if "up" not in (trees := self.groups["trees"]):
+            old = {name: trees.get(name, trees["height"] * np.nan).values for name in format_1.BY_NODE}
+            new = format_1.segments_from_twins(self.taxa, old)
+            self.groups["trees"] = trees.assign(
+                {name: (("chain", "draw", "segment"), new[name]) for name in BY_SEGMENT}
+            )
+        self.parent, self.height = self.trees("parent"), self.trees("height")
+        self.up, self.lineage, self.segment_height = map(self.trees, BY_SEGMENT[:3])
         self.sequence_start = np.cumsum([0, *(len(locus.samples) for locus in self.data.loci)])
 
     def trees(self, name: str) -> np.ndarray:
@@ -52,13 +60,43 @@ class Posterior:
         return tips_below(self.parent)
 
     @cached_property
-    def subtree_root(self) -> Int[np.ndarray, "draw node"]:
-        return subtree_roots(self.parent, self.twin)
+    def crossings(self) -> Int[np.ndarray, "draw node"]:
+        """The hybridizations on the branch above each node of the MUL-tree."""
+        count, at = np.zeros(self.parent.shape, int), self.up[:, : self.taxa.nodes]
+        while (is_leg := at >= self.taxa.nodes).any():
+            count, at = count + is_leg, np.where(is_leg, np.take_along_axis(self.up, at, 1), at)
+        return count
 
     @cached_property
-    def is_leg(self) -> Bool[np.ndarray, "draw node"]:
-        node = np.arange(self.taxa.nodes)
-        return (self.subtree_root == node) & (self.twin != node)
+    def unit(self) -> Float[np.ndarray, " draw"]:
+        """What heights are multiplied by where they are shown: with many loci, the mean clock rate."""
+        rates = self.groups["posterior"]["rate"].values
+        return rates.mean(2).ravel() if self.is_averaged else np.ones(len(self.parent))
+
+    @property
+    def is_averaged(self) -> bool:
+        return bool(self.record.get("height_unit") == "average locus")
+
+    def network(self, draw: int) -> Network:
+        tips = self.groups["posterior"]["theta_tip"].values[np.unravel_index(draw, self.shape)]
+        tips = tips[self.taxa.species_of_tip] if self.taxa.is_network else tips
+        return Network(
+            self.up[draw], self.lineage[draw], self.segment_height[draw], self.trees("segment_theta")[draw], tips
+        )
+
+    def origin(self, tip: int) -> Int[np.ndarray, " draw"]:
+        """The lineage above a polyploid that ends in its latest hybridization."""
+        every = np.arange(len(self.up))
+        return self.lineage[every, (self.below[:, :, tip] & (self.crossings > 0)).argmax(1)]
+
+    def evidence(self) -> Evidence:
+        group, trees = self.groups["posterior"], self.groups["trees"]
+        series = {name: group[name].values for name in MAIN if name in group}
+        for name in ("origin_height", "earlier_origin_height") if self.taxa.max_hybridizations > 1 else ():
+            for column in group[name].transpose(group[name].dims[2], ...) if name in group else ():
+                series[f"the origin of {column[group[name].dims[2]].item()}"] = column.values
+        arrays = {name: trees[name].values for name in ("parent", "height", "up")}
+        return Evidence(self.taxa, series, arrays, "scenarios" not in self.settings["priors"])
 
     def polyploids(self) -> dict[str, Int[np.ndarray, " subgenome"]]:
         """The tips of each polyploid species."""

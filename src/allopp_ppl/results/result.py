@@ -19,8 +19,10 @@ from allopp_ppl.errors import InputError
 from allopp_ppl.results.files import tree_files
 from allopp_ppl.results.files.phased import write_phased
 from allopp_ppl.results.inference_data import read_netcdf, write_netcdf
+from allopp_ppl.results.joining import joined
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.summaries import frequencies, statistics, summary_trees, words
+from allopp_ppl.results.summaries.strays import STRAY_COLUMNS
 from allopp_ppl.settings import units_of
 
 if TYPE_CHECKING:
@@ -37,15 +39,24 @@ class Result:
 
     @property
     def idata(self) -> xr.DataTree:
+        """The draws and the data, for ArviZ. Its `log_likelihood` is conditional on each locus's own gene tree, so
+        `az.loo` and `az.compare` mean nothing on it."""
         return self._posterior.idata
 
     @property
     def data(self) -> Dataset:
+        """The data that were analysed."""
         return self._posterior.data
 
     @property
     def converged(self) -> bool:
+        """Whether the run met its stopping rule."""
         return bool(self._posterior.record["converged"])
+
+    @property
+    def network_fits(self) -> bool | None:
+        """Whether the loci together look like those that the fitted history makes. None without predictive checks."""
+        return self._summary["network_fits"]
 
     @cached_property
     def _summary(self) -> dict[str, Any]:
@@ -63,7 +74,7 @@ class Result:
     def _figures(self) -> "Figures":
         from allopp_ppl.results.plots.figures import Figures
 
-        return Figures(self._posterior, self._tree, self._assignments)
+        return Figures(self._posterior, summary_trees.species_tree(self._posterior, shown=True), self._assignments)
 
     def _part(self, name: str, needs: str) -> Any:
         if name not in self._summary:
@@ -72,7 +83,7 @@ class Result:
 
     def with_units(self, mutation_rate: float, generation_time: float = 1.0) -> "Result":
         """The same result, with heights also in years and θ also in individuals. The mutation rate is for each site and
-        generation at the reference locus, and the generation time is in years."""
+        generation (at the average locus from 20 loci, else at the reference locus), and the generation time is in years."""
         idata = self.idata.copy()
         idata.attrs["run"] = json.dumps({**self._posterior.record, "units": units_of(mutation_rate, generation_time)})
         return Result(idata)
@@ -92,9 +103,11 @@ class Result:
         return pd.DataFrame(self._summary["topologies"])
 
     def networks(self) -> pd.DataFrame:
+        """Network topologies, the most probable first. Braces mark what lies below a hybridization."""
         return pd.DataFrame(self._part("networks", "AlloppNET"))
 
     def clades(self) -> pd.DataFrame:
+        """The probability of each clade of the MUL-tree."""
         return pd.DataFrame(self._summary["clades"], columns=["clade", "probability", "mcse"])
 
     def parents(self) -> pd.DataFrame:
@@ -107,13 +120,25 @@ class Result:
         return pd.DataFrame(self._part("hybridizations", 'hybridizations="infer"'))
 
     def shared_origins(self) -> pd.DataFrame:
+        """For each pair of polyploids, the probability that their latest hybridization is the same."""
         return pd.DataFrame(self._part("shared_origins", "AlloppNET"))
 
     def assignments(self) -> pd.DataFrame:
         """For each locus and polyploid sequence, the probabilities of subgenomes A, B, ..."""
         return pd.DataFrame(self._assignments)
 
+    def strays(self) -> pd.DataFrame:
+        """The sequences that are not what the table says with a probability of 0.05 or more, and their likeliest kind."""
+        return pd.DataFrame(self._summary["strays"], columns=STRAY_COLUMNS)
+
+    def misfits(self) -> pd.DataFrame:
+        """Where the distances between species, pooled over the loci, are not those that the fitted history makes."""
+        return pd.DataFrame(
+            self._part("misfits", "a run with predictive=True"), columns=["species", "statistic", "ratio", "z"]
+        )
+
     def predictive_checks(self) -> pd.DataFrame:
+        """Each locus beside replicates from the fitted model."""
         return pd.DataFrame(self._part("predictive_checks", "a run with predictive=True"))
 
     def moves(self) -> pd.DataFrame:
@@ -121,12 +146,15 @@ class Result:
         return pd.DataFrame.from_dict(self._summary["moves"], orient="index")
 
     def consensus_tree(self) -> dendropy.Tree:
+        """The summary MUL-tree, with heights at the reference locus."""
         return tree_files.as_dendropy(self._tree)
 
     def gene_trees(self) -> dendropy.TreeList:
+        """A summary tree for each locus."""
         return tree_files.gene_trees(self._posterior)
 
     def network_newick(self) -> str:
+        """The summary network in extended Newick, with heights at the reference locus."""
         return tree_files.extended_newick(self._posterior, self._tree)
 
     def plot_network(self, ax: "Axes | None" = None) -> "Axes":
@@ -134,12 +162,15 @@ class Result:
         return self._figures.draw("network", ax)
 
     def plot_mul_tree(self, ax: "Axes | None" = None) -> "Axes":
+        """The summary MUL-tree."""
         return self._figures.draw("mul_tree", ax)
 
     def plot_cloud(self, ax: "Axes | None" = None) -> "Axes":
+        """Sampled MUL-trees, on top of one another."""
         return self._figures.draw("cloud", ax)
 
     def plot_assignments(self, ax: "Axes | None" = None) -> "Axes":
+        """The most probable subgenome of each sequence at each locus."""
         return self._figures.draw("assignments", ax)
 
     def plot_prior(self, axes: np.ndarray | None = None) -> np.ndarray:
@@ -147,9 +178,11 @@ class Result:
         return self._figures.draw("prior", axes)
 
     def plot_trace(self, axes: np.ndarray | None = None) -> np.ndarray:
+        """The main statistics along each chain."""
         return self._figures.draw("trace", axes)
 
     def plot_rank(self, axes: np.ndarray | None = None) -> np.ndarray:
+        """Each chain's ranks among all draws."""
         return self._figures.draw("rank", axes)
 
     def export_alignments(self, folder: str | PathLike[str], min_probability: float = 0.95) -> list[Path]:
@@ -160,7 +193,7 @@ class Result:
         """Write all that follows from `posterior.nc`. `figure_formats` ("pdf", "svg", "png") asks for every plot as a file."""
         from allopp_ppl.results.files.folder import write_summaries
 
-        write_summaries(Path(folder), self._summary, self._figures, figure_formats)
+        write_summaries(Path(folder), self._summary, self._tree, self._figures, figure_formats)
 
     def save(self, folder: str | PathLike[str], figure_formats: Sequence[str] = ()) -> None:
         """Write `posterior.nc` and the summaries, in place of any that the folder has."""
@@ -178,3 +211,8 @@ class Result:
 def load_result(path: str | PathLike[str]) -> Result:
     """Open the folder of a run, or its `posterior.nc`."""
     return Result(read_netcdf(Path(path) if Path(path).is_file() else Path(path, "posterior.nc")))
+
+
+def join_results(results: Sequence[Result]) -> Result:
+    """Independent runs of the same data and model, as the chains of one."""
+    return Result(joined([result._posterior for result in results]))

@@ -1,7 +1,8 @@
 """Give subgenomes the same names in every draw.
 
 The names are exchangeable, so each draw's are permuted to match a reference in where the subgenomes sit in the MUL-tree.
-The assignments take no part in this: matching on them would make two subgenomes look distinct that are not.
+The assignments take no part in this: matching on them would make two subgenomes look distinct that are not. The species'
+names take none either, but for which of the matched subgenomes is then called A.
 """
 
 from itertools import permutations
@@ -13,7 +14,8 @@ from scipy.optimize import linear_sum_assignment
 from allopp_ppl.trees.clades import tips_below
 from allopp_ppl.trees.taxa import Taxa
 
-ROUNDS = 4
+ROUNDS = 5
+Features = Float[np.ndarray, "tree subgenome feature"]
 
 
 def meeting_nodes(
@@ -28,45 +30,55 @@ def meeting_nodes(
     return meeting
 
 
-def subtree_roots(parent: np.ndarray, twin: np.ndarray) -> Int[np.ndarray, "tree node"]:
-    """For each node of a tetraploid subtree, the root of its copy. Other nodes give themselves."""
-    every, root = np.arange(len(parent)), np.tile(np.arange(parent.shape[1]), (len(parent), 1))
-    for node in reversed(range(parent.shape[1] - 1)):
-        above = parent[:, node]
-        root[:, node] = np.where(twin[every, above] != above, root[every, above], node)
-    return root
-
-
-def _best_orders(
-    features: Float[np.ndarray, "tree subgenome feature"], reference: np.ndarray
-) -> Int[np.ndarray, "tree subgenome"]:
+def _best_orders(features: Features, reference: np.ndarray) -> Int[np.ndarray, "tree subgenome"]:
     gain, count = np.einsum("nf,tof->tno", reference, features), len(reference)
     if count > 4:
         return np.array([linear_sum_assignment(each, maximize=True)[1] for each in gain])
     orders = np.array(list(permutations(range(count))))
-    return orders[gain[:, np.arange(count), orders].sum(2).round(12).argmax(1)]
+    return orders[gain[:, np.arange(count), orders].sum(2).round(10).argmax(1)]
 
 
-def align(taxa: Taxa, parent: np.ndarray, twin: np.ndarray, height: np.ndarray) -> Int[np.ndarray, "tree tip"]:
-    """For each draw, the tip that takes each name. Species are named in turn, each by its place among those before it."""
-    below, root, every = tips_below(parent), subtree_roots(parent, twin), np.arange(len(parent))[:, None]
-    source = np.tile(np.arange(taxa.tips), (len(parent), 1))
-    letter = np.arange(taxa.tips) - taxa.first_tip[taxa.species_of_tip]
-    # Subgenome A is the one nearest the first diploids or, failing that, nearest the other species' A.
-    emphasis = np.where(np.arange(taxa.tips) < taxa.diploids, 1 / (1.0 + np.arange(taxa.tips)), -1e-4 * letter)
-    for first, count in zip(taxa.first_tip[taxa.diploids :], taxa.subgenomes[taxa.diploids :], strict=True):
-        own = first + np.arange(count)
-        meetings = [meeting_nodes(parent, below, tip)[every, source[:, :first]] for tip in own]
-        features = np.stack([height[every, meeting] / height[:, -1:] for meeting in meetings], 1)
-        order = np.argsort(features @ emphasis[:first], 1, kind="stable")
-        for _ in range(ROUNDS):
-            reference = features[every, order].mean(0)
-            order = _best_orders(features, reference[np.argsort(reference @ emphasis[:first], kind="stable")])
-        if taxa.is_network and first > taxa.diploids:  # within one origin, a name goes with a leg
-            named = source[:, taxa.diploids : first : 2]
-            follows = (root[every, named][:, :, None] == root[:, None, own]).any(1)
-            order = np.where(follows.any(1, keepdims=True), np.stack([follows[:, 1], follows[:, 0]], 1), order)
-        source[:, own] = first + order
+def _matched(features: Features) -> Int[np.ndarray, "tree subgenome"]:
+    """Like k-means, from the most typical draw."""
+    shapes = np.sort(features, 1)
+    reference = features[((shapes - shapes.mean(0)) ** 2).sum((1, 2)).round(10).argmin()]
+    for _ in range(ROUNDS):
+        order = _best_orders(features, reference)
+        reference = np.take_along_axis(features, order[:, :, None], 1).mean(0)
+    return order
+
+
+def align(taxa: Taxa, parent: np.ndarray, height: np.ndarray) -> Int[np.ndarray, "tree tip"]:
+    """For each draw, the tip that takes each name.
+
+    A subgenome is known by the heights at which it meets the nearest subgenome of every other species, and each subgenome
+    of the species that are matched already. Those whose subgenomes differ most go first."""
+    below, every, relative = tips_below(parent), np.arange(len(parent))[:, None], height / height[:, -1:]
+    source, letter = (
+        np.tile(np.arange(taxa.tips), (len(parent), 1)),
+        np.arange(taxa.tips) - taxa.first_tip[taxa.species_of_tip],
+    )
+
+    def meetings(species: int) -> tuple[Features, Features]:
+        own = np.flatnonzero(taxa.species_of_tip == species)
+        by_tip = np.stack([relative[every, meeting_nodes(parent, below, tip)] for tip in own], 1)
+        by_tip[:, np.arange(len(own)), own] = 1.0
+        return by_tip, np.minimum.reduceat(by_tip, taxa.first_tip, 2)
+
+    named = np.zeros(taxa.tips, bool)
+    for species in sorted(range(taxa.diploids, len(taxa.subgenomes)), key=lambda each: -meetings(each)[1].var(1).sum()):
+        by_tip, by_species = meetings(species)
+        by_tip = np.take_along_axis(by_tip, source[:, None, :], 2)
+        order = _matched(np.concatenate([by_species, by_tip[:, :, named]], 2))
+        # A is the one nearest the first diploids or, failing that, nearest the other species' A.
+        emphasis = np.where(
+            np.arange(taxa.tips) < taxa.diploids, 1 / (1.0 + np.arange(taxa.tips)), -1e-4 * letter * named
+        )
+        own = taxa.species_of_tip == species
+        source[:, own] = (
+            taxa.first_tip[species] + order[:, np.argsort(by_tip[every, order].mean(0) @ emphasis, kind="stable")]
+        )
+        named |= own
     return source
 
 
@@ -74,3 +86,22 @@ def renumbering(taxa: Taxa, parent: np.ndarray, source: Int[np.ndarray, "tree ti
     """The old node for each new number, so that draws with the same named topology get the same numbers."""
     below = np.take_along_axis(tips_below(parent)[:, taxa.tips :], source[:, None, :], 2)
     return np.concatenate([source, taxa.tips + np.argsort(below.sum(2) * taxa.tips + below.argmax(2), 1)], 1)
+
+
+def renamed(taxa: Taxa, draws: dict[str, np.ndarray], source: np.ndarray) -> dict[str, np.ndarray]:
+    """The arrays of the history and the assignment, with the one leading axis draw, under those names."""
+    every, passages = np.arange(len(source))[:, None], np.tile(np.arange(taxa.nodes, taxa.segments), (len(source), 1))
+    old = np.hstack([renumbering(taxa, draws["parent"], source), passages])
+    new = np.argsort(old, 1).astype(np.int16)
+    moved = {name: draws[name][every, old] for name in ("up", "lineage", "segment_height", "segment_theta")}
+    lowest = np.full_like(new, taxa.segments)
+    np.minimum.at(lowest, (every, moved["lineage"]), np.arange(taxa.segments, dtype=np.int16))
+    new_tip = np.pad(new[:, : taxa.tips], ((0, 0), (0, 1)), constant_values=taxa.tips)  # a paralogue stays one
+    return moved | {
+        "up": new[every, moved["up"]],
+        "lineage": lowest[every, moved["lineage"]],
+        "parent": new[every, draws["parent"][every, old[:, : taxa.nodes]]],
+        "height": moved["segment_height"][:, : taxa.nodes],
+        "tip_of": new_tip[every, draws["tip_of"].reshape(len(source), -1)].reshape(draws["tip_of"].shape),
+        "site:theta_tip": draws["site:theta_tip"] if taxa.is_network else draws["site:theta_tip"][every, source],
+    }

@@ -8,7 +8,6 @@ import hashlib
 import os
 import pickle
 import platform
-import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -21,6 +20,8 @@ import numpyro
 import platformdirs
 from filelock import FileLock
 from jax.experimental import serialize_executable
+
+from allopp_ppl.files import replacing
 
 CACHE_BYTES = 2_000_000_000
 IN_MEMORY = 8
@@ -72,11 +73,10 @@ def _compile(lowered: Any, device: Any) -> Any:
 
 
 def _store(file: Path, executable: Any) -> None:
-    with tempfile.NamedTemporaryFile(dir=file.parent, suffix=".part", delete=False) as part:
-        pickle.dump(serialize_executable.serialize(executable), part)
-    os.replace(part.name, file)
+    with replacing(file) as part:
+        part.write_bytes(pickle.dumps(serialize_executable.serialize(executable)))
     total = 0
-    for kept in sorted(file.parent.glob("*.xla"), key=lambda each: -each.stat().st_mtime):
+    for kept in sorted(file.parent.glob("[!.]*.xla"), key=lambda each: -each.stat().st_mtime):
         total += kept.stat().st_size
         if total > CACHE_BYTES:
             kept.unlink()
@@ -114,7 +114,8 @@ def compile_once(
         with jax.default_device(devices[0]):
             return jax.jit(function, **options).lower(*arguments)
 
-    if len(devices) > 1:
+    # A callback is a pointer to a function of this process, whose code the traced text does not show.
+    if len(devices) > 1 or (description is None and "callback" in lowered().as_text(debug_info=False)):
         return _compile(lowered(), devices[0])
     shapes = jax.tree.map(lambda x: (x.shape, str(x.dtype)), arguments)
     identity = repr(

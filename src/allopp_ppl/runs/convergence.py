@@ -1,6 +1,6 @@
 """The main statistics of a run, and the rule that says when they have converged."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,8 @@ MAIN = (
 THETAS = ("site:theta_tip", "site:theta_rootward", "site:theta_hybrid")
 FIELDS = (
     "parent",
+    "up",
+    "origin_height",
     "height",
     "log_likelihood",
     "log_prior",
@@ -33,11 +35,24 @@ FIELDS = (
     *THETAS,
 )
 
+# A clade whose stem is under a tenth of its usual length in so many draws cannot be certain, however long a chain keeps it.
+NEAR_ZERO, OFTEN, FEWEST_CHANGES = 0.1, 0.03, 6
+
+
+class Evidence(NamedTuple):
+    taxa: Taxa
+    series: Mapping[str, Series]
+    trees: Mapping[str, np.ndarray]  # `parent`, `height` and `up`, with the axes chain and draw
+    any_topology: bool  # whether the prior is known to allow every neighbour of a topology
+
 
 class Verdict(NamedTuple):
     ess: float  # the smallest
     r_hat: float  # the largest
     slowest: str
+
+    def record(self) -> dict[str, Any]:
+        return {"ess": self.ess, "r_hat": self.r_hat if np.isfinite(self.r_hat) else None, "slowest": self.slowest}
 
     def meets(self, target: int) -> bool:
         return self.ess >= target and self.r_hat <= r_hat_limit(target)
@@ -69,6 +84,14 @@ def scalars(draws: Mapping[str, np.ndarray]) -> dict[str, Series]:
     return series
 
 
+def origin_series(taxa: Taxa, species: Sequence[str], heights: np.ndarray) -> dict[str, Series]:
+    """The height of every hybridization in each polyploid's ancestry, where there can be several."""
+    return {
+        f"the origin of {species[index]}" + (f", step {step}" if step else ""): heights[..., column]
+        for column, (index, step) in enumerate(taxa.origins if taxa.max_hybridizations > 1 else ())
+    }
+
+
 def ess_and_r_hat(series: Series) -> tuple[float, float]:
     """The lower of the bulk's and the mean's ESS, and rank-normalised split R-hat. A constant has nothing left to learn."""
     from arviz_stats.base import array_stats
@@ -88,11 +111,30 @@ def ess_and_r_hat(series: Series) -> tuple[float, float]:
     return float(np.nan_to_num(ess)), r_hat if np.isfinite(r_hat) else np.inf
 
 
-def uncertain_clades(parent: np.ndarray, taxa: Taxa) -> list[Series]:
-    """The presence of each clade whose probability is between 0.1 and 0.9."""
-    codes = clade_codes(parent.reshape(-1, taxa.nodes), taxa.species_of_tip)[:, taxa.tips :]
-    distinct, share = clade_shares(codes)
-    return [(codes == code).any(1).reshape(parent.shape[:2]) for code in distinct[(share >= 0.1) & (share <= 0.9)]]
+def open_clades(evidence: Evidence) -> Iterator[tuple[np.uint64, Series, bool]]:
+    """The code and the presence of each clade that is not settled, and whether the chains are frozen on it.
+
+    Those are the clades with a probability between 0.1 and 0.9, and those that the chains have hardly ever left although
+    the stem often shrinks to nothing, where the two other resolutions must be about as good."""
+    taxa, shape = evidence.taxa, evidence.trees["parent"].shape[:2]
+    parent, height, up = (evidence.trees[name].reshape(shape[0] * shape[1], -1) for name in ("parent", "height", "up"))
+    inner = slice(taxa.tips, taxa.nodes - 1)
+    codes, stem = (
+        clade_codes(parent, taxa.species_of_tip)[:, inner],
+        (np.take_along_axis(height, parent, 1) - height) / height[:, -1:],
+    )
+    # No interchange crosses a hybridization, and the rule for the root may forbid one.
+    crossable = up[:, inner] < taxa.nodes - (taxa.is_network and not taxa.free_root)
+    for code, share in zip(*clade_shares(codes), strict=True) if codes.size else ():
+        if share < 0.1:
+            continue
+        found = codes == code
+        presence, lengths = found.any(1).reshape(shape), stem[:, inner][found]
+        if share <= 0.9:
+            yield code, presence, False
+        elif evidence.any_topology and (presence[:, 1:] != presence[:, :-1]).sum() < FEWEST_CHANGES:
+            if ((lengths < NEAR_ZERO * lengths.mean()) & crossable[found]).mean() >= OFTEN:
+                yield code, presence, True
 
 
 def _verdict(named: list[tuple[str, Any]]) -> Verdict:
@@ -100,19 +142,26 @@ def _verdict(named: list[tuple[str, Any]]) -> Verdict:
     return Verdict(float(ess.min()), float(r_hat.max()), named[ess.argmin()][0])
 
 
-def _main_statistics(draws: Mapping[str, np.ndarray], taxa: Taxa) -> Iterator[tuple[str, Any]]:
-    series = scalars(draws)
-    yield from ((name, series[name]) for name in MAIN if name in series)
-    yield from (("a clade", presence) for presence in uncertain_clades(draws["parent"], taxa))
+def _verdicts(evidence: Evidence) -> Iterator[Verdict]:
+    for name, series in evidence.series.items():
+        if name in MAIN or name.startswith("the origin of"):
+            yield _verdict([(name, series)])
+    for _, presence, frozen in open_clades(evidence):
+        yield (
+            Verdict(0.0, 1.0, "a clade on a very short branch, which the chains do not leave")
+            if frozen
+            else _verdict([("a clade", presence)])
+        )
 
 
-def judge(draws: Mapping[str, np.ndarray], taxa: Taxa) -> Verdict:
-    return _verdict(list(_main_statistics(draws, taxa)))
+def judge(evidence: Evidence) -> Verdict:
+    verdicts = list(_verdicts(evidence))
+    return min(verdicts)._replace(r_hat=max(verdict.r_hat for verdict in verdicts))
 
 
-def has_converged(draws: Mapping[str, np.ndarray], taxa: Taxa, target: int) -> bool:
+def has_converged(evidence: Evidence, target: int) -> bool:
     """As `judge` would find, but it stops at the first statistic that falls short."""
-    return all(_verdict([statistic]).meets(target) for statistic in _main_statistics(draws, taxa))
+    return all(verdict.meets(target) for verdict in _verdicts(evidence))
 
 
 def is_still_drifting(draws: Mapping[str, np.ndarray]) -> bool:

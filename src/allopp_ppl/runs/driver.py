@@ -23,7 +23,7 @@ from allopp_ppl.runs.convergence import Verdict
 from allopp_ppl.runs.engine import Engine
 from allopp_ppl.runs.memory import check_memory, draw_capacity
 from allopp_ppl.runs.progress import Progress
-from allopp_ppl.runs.resuming import check_unchanged, identity_of
+from allopp_ppl.runs.resuming import check_identity, identity_of, resumed_chains, resumed_draws
 from allopp_ppl.sampler.draws import BLOCK
 from allopp_ppl.settings import Settings
 
@@ -76,7 +76,7 @@ class Driver:
             seed = record["identity"]["settings"]["seed"] if record else engine.agree(secrets.randbelow(2**31))[0]
         self.identity = identity_of(engine.model, engine.data, settings, int(seed))
         if record:
-            check_unchanged(record["identity"], self.identity, str(folder.parent))
+            check_identity(record, self.identity, str(folder.parent))
         self.draws = storage.DrawFile(folder, **record.get("draws", {"chains": settings.chains}))
         warmup = WARMUP_STAGES[0] if settings.warmup is None else settings.warmup
         self.position = (
@@ -87,7 +87,8 @@ class Driver:
         progress.say("Compiling the sampler (this is cached for data of the same shape) ...")
         self.chains = engine.start(seed, settings.chains)
         if record:
-            self.chains = storage.restore_chains(self.chains, arrays, record["moves"])
+            self.chains = resumed_chains(engine, self.chains, record, arrays, str(folder.parent))
+            resumed_draws(self.draws, spec.taxa, record["format"])
             progress.say(f"Resuming after sweep {self.sweeps}.")
         engine.prepare(self.chains)
         self.position.seconds["compile"] += time.monotonic() - began
@@ -99,6 +100,13 @@ class Driver:
     @property
     def sweeps(self) -> int:
         return int(self.chains[0].sweeps)
+
+    def evidence(self) -> convergence.Evidence:
+        model, draws = self.engine.model, self.draws.read(convergence.FIELDS)
+        series = convergence.scalars(draws) | convergence.origin_series(
+            model.spec.taxa, model.species, draws["origin_height"]
+        )
+        return convergence.Evidence(model.spec.taxa, series, draws, model.priors.scenarios is None)
 
     def _is_done(self) -> bool:
         if self.position.warming_up:
@@ -151,12 +159,12 @@ class Driver:
         elif not at.warming_up and self.sweeps >= at.warmup + at.next_check:
             self._judged_at = self.sweeps - at.warmup
             at.next_check = max(self._judged_at + 20, int(self._judged_at * CHECK_GROWTH))
-            target, taxa = self.settings.target, self.engine.model.spec.taxa
+            target = self.settings.target
             if self.progress.shown:
-                self.verdict = convergence.judge(self.draws.read(convergence.FIELDS), taxa)
+                self.verdict = convergence.judge(self.evidence())
                 at.converged_for = target * self.verdict.meets(target)
             elif not self.settings.draws:
-                at.converged_for = target * convergence.has_converged(self.draws.read(convergence.FIELDS), taxa, target)
+                at.converged_for = target * convergence.has_converged(self.evidence(), target)
         at.seconds[phase] += time.monotonic() - began
 
     def _show(self, time_allowed: float) -> None:

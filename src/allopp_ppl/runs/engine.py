@@ -1,6 +1,5 @@
 """Run the compiled sweep for all chains: side by side on the cores, or as one batch on GPUs and sharded devices."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -14,12 +13,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from allopp_ppl.data.dataset import Dataset
 from allopp_ppl.data.packing import Loci, Packing, pack, packing_for, suits_single_precision, without_sequences
 from allopp_ppl.errors import InputError
+from allopp_ppl.execution import usable_cores
 from allopp_ppl.model.joint import Model
 from allopp_ppl.moves.chain import Chain
 from allopp_ppl.runs.compiled import compile_once
 from allopp_ppl.sampler.draws import advance
 from allopp_ppl.sampler.schedule import default_schedule
-from allopp_ppl.sampler.starts.start import begin, draw_start
+from allopp_ppl.sampler.starts.start import Start, begin, draw_start
 from allopp_ppl.settings import Settings
 
 CHAIN_AXES: Any = Chain(*(None if field == "sweeps" else 0 for field in Chain._fields))  # type: ignore[arg-type]
@@ -76,13 +76,15 @@ class Engine:
         with jax.enable_x64(True):
             return compile_once(function, arguments, self._description and name + self._description, devices, **options)
 
+    def begin(self, start: Start) -> Chain:
+        local = jax.local_devices(backend=self.devices[0].platform)[:1]
+        compiled = self._compile("begin", partial(begin, self.model), (self.loci, start), local)
+        with jax.enable_x64(True):
+            return jax.device_get(compiled(self.loci, start))
+
     def start(self, seed: int, chains: int) -> list[Chain]:
         streams = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(chains))
-        starts = [draw_start(rng, self.model, self.data, self.loci) for rng in streams]
-        local = jax.local_devices(backend=self.devices[0].platform)[:1]
-        compiled = self._compile("begin", partial(begin, self.model), (self.loci, starts[0]), local)
-        with jax.enable_x64(True):
-            begun = [jax.device_get(compiled(self.loci, start)) for start in starts]
+        begun = [self.begin(draw_start(rng, self.model, self.data, self.loci)) for rng in streams]
         if not all(np.isfinite(chain.state.log_prior) for chain in begun):
             raise InputError(
                 "No starting state has a positive prior density. Widen the calibrations, or check that they agree."
@@ -95,11 +97,11 @@ class Engine:
         if len(self.devices) > 1:
             mesh = Mesh(np.array(self.devices), ("loci",))
             whole, split = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("loci"))
-            self._whole, shardings = whole, Loci(split, split, split, whole, whole)
+            self._whole, shardings = whole, Loci(split, split, split, whole, whole, whole)
             options = {"in_shardings": (whole, shardings, *[whole] * 4), "out_shardings": whole}
         else:
             self._whole = ON_ONE_DEVICE(self.devices[0])
-            shardings = Loci(*[self._whole] * 5)
+            shardings = Loci(*[self._whole] * len(Loci._fields))
         function = batched_advance(self.model) if self.batched else partial(advance, self.model)
         with jax.enable_x64(True):
             self._loci = jax.tree.map(self._put, self.loci, shardings)
@@ -124,7 +126,7 @@ class Engine:
             batch, kept = self._call(stacked(chains), warmup, draws, thin)
             chains = [_unstacked(batch, k) for k in range(len(chains))]
         else:
-            with ThreadPoolExecutor(min(len(chains), os.cpu_count() or 1)) as pool:
+            with ThreadPoolExecutor(min(len(chains), usable_cores())) as pool:
                 results = list(pool.map(lambda chain: self._call(chain, warmup, draws, thin), chains))
             chains, kept = (
                 [chain for chain, _ in results],

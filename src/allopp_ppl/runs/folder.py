@@ -19,6 +19,7 @@ RESULTS = (
     "gene-trees.nex",
     "network.nwk",
     "assignments.tsv",
+    "strays.tsv",
     "report.html",
     *(f"figures/{name}.???" for name in ("network", "mul_tree", "cloud", "assignments", "prior", "trace", "rank")),
 )

@@ -15,7 +15,7 @@ DRAW_BUDGET = 60e6  # bytes for each chain, where the target ESS allows
 
 
 def draw_bytes(spec: ModelSpec, packing: Packing) -> int:
-    return len(spec.loci) * (64 + packing.sequences * (10 + 8 * spec.uses("clock_sd"))) + 60 * spec.taxa.nodes
+    return len(spec.loci) * (64 + packing.sequences * (10 + 8 * spec.uses("clock_sd"))) + 60 * spec.taxa.segments
 
 
 def draw_capacity(spec: ModelSpec, packing: Packing, settings: Settings) -> int:

@@ -15,7 +15,7 @@ from allopp_ppl.files import replacing
 from allopp_ppl.moves.catalogue import MOVES
 from allopp_ppl.moves.chain import Chain
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 STATE_FILE = "state.npz"
 BY_MOVE = ("tuning/log_shift", "tuning/share", "window/shifts", "tally/")  # arrays with a row for each move
 
@@ -53,8 +53,8 @@ class DrawFile:
     def append(self, draws: dict[str, np.ndarray]) -> None:
         self.fields = self.fields or [[name, values.dtype.str, values.shape[2:]] for name, values in draws.items()]
         records = np.empty(draws["sweep"].shape[::-1], self.dtype)
-        for name, values in draws.items():
-            records[name] = values.swapaxes(0, 1)
+        for name, _, _ in self.fields:
+            records[name] = draws[name].swapaxes(0, 1)
         self._write(records)
 
     def _blocks(self) -> Iterator[np.ndarray]:
@@ -86,6 +86,13 @@ class DrawFile:
     def clear(self) -> None:
         self.generation, self.count = self.generation + 1, 0
 
+    def rewrite(self, draws: dict[str, np.ndarray]) -> None:
+        """With other fields."""
+        self.clear()
+        self.fields = None
+        if draws:
+            self.append(draws)
+
     def halve(self) -> None:
         """Keep every second draw of an even number, the last among them."""
         blocks = self._blocks()
@@ -94,10 +101,12 @@ class DrawFile:
             self._write(block[1::2])
 
 
+def name_of(path: tuple) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator="/")
+
+
 def _named_leaves(chain: Chain) -> dict[str, Any]:
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in jax.tree.leaves_with_path(chain)
-    }
+    return {name_of(path): leaf for path, leaf in jax.tree.leaves_with_path(chain)}
 
 
 def save_checkpoint(draws: DrawFile, chains: list[Chain], record: dict[str, Any]) -> None:
@@ -129,11 +138,12 @@ def read_checkpoint(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]
 
 
 def restore_chains(fresh: list[Chain], arrays: dict[str, np.ndarray], moves: list[str]) -> list[Chain]:
-    """`moves` are those that the checkpoint knows. Any other keeps the tuning that it has in `fresh`."""
+    """`moves` are those that the checkpoint knows. Any other keeps the tuning that it has in `fresh`, and so does any
+    array that the checkpoint lacks."""
 
     def restored(k: int, name: str, leaf: np.ndarray) -> np.ndarray:
         if not name.startswith(BY_MOVE):
-            return arrays[f"{k}/{name}"]
+            return arrays.get(f"{k}/{name}", leaf)
         stored = dict(zip(moves, arrays[f"{k}/{name}"], strict=True))
         return np.stack([stored.get(move, row) for move, row in zip(MOVES, leaf, strict=True)])
 

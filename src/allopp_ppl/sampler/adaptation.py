@@ -21,9 +21,9 @@ SETTLING = 20  # sweeps that step sizes need after the last window
 MEMORY = 400  # sweeps of a window that are stored; longer windows are thinned
 
 
-def initial(taxa: Taxa, like: Blocks) -> tuple[Tuning, Window]:
+def initial(taxa: Taxa, like: Blocks, suspicion: Array, neighbour: Array) -> tuple[Tuning, Window]:
     entries, loci, shared = len(site_of_entry(taxa)), len(like.gene), len(like.dense)
-    classes, spread = taxa.nodes + 2 * taxa.max_hybridizations + 1, 1 / np.sqrt(loci + 3.0)
+    classes, spread = taxa.segments + 1, 1 / np.sqrt(loci + 3.0)
     metric = Metric(
         jnp.eye(shared) * spread * 0.5,
         jnp.full(like.diagonal.shape, 0.1),
@@ -40,6 +40,8 @@ def initial(taxa: Taxa, like: Blocks) -> tuple[Tuning, Window]:
         jnp.ones(entries),
         log_shift,
         jnp.ones(len(MOVES)),
+        suspicion,
+        neighbour,
     )
     window = Window(
         jnp.zeros(()),

@@ -9,6 +9,7 @@ from allopp_ppl.model.joint import Model
 from allopp_ppl.moves.chain import Chain
 from allopp_ppl.sampler.schedule import Schedule
 from allopp_ppl.sampler.sweep import sweep
+from allopp_ppl.trees.hybridizations import origin_heights
 from allopp_ppl.trees.species_tree import active_slots, spread
 
 Draw = dict[str, Array]
@@ -26,18 +27,20 @@ def draw_of(model: Model, chain: Chain) -> Draw:
     return {
         **{f"site:{name}": value for name, value in sites.items()},
         "sweep": chain.sweeps,
-        "parent": history.parent.astype(jnp.int16),
-        "twin": history.twin.astype(jnp.int16),
-        "height": history.height,
-        "hybrid_height": history.hybrid_height,
-        "theta_rootward": history.theta_rootward,
-        "theta_hybrid": history.theta_hybrid,
+        **{f"site:{name}": value for name, value in model.deterministic(state.topology, state.sites).items()},
+        "parent": state.topology.parent[: taxa.nodes].astype(jnp.int16),
+        "height": history.height[: taxa.nodes],
+        "up": history.up.astype(jnp.int16),
+        "lineage": history.lineage.astype(jnp.int16),
+        "segment_height": history.height,
+        "segment_theta": history.theta,
+        "origin_height": origin_heights(taxa, state.topology, state.sites) if taxa.is_network else jnp.zeros(0),
         "gene_children": genes.children.astype(jnp.int16),
         "gene_height": jnp.where(genes.real, genes.height, 0.0).astype(jnp.float32),
         "gene_root_height": genes.root_height,
         "branch_deviate": genes.deviate.astype(jnp.float32),
         "tip_of": genes.tip_of.astype(jnp.int16),
-        "log_prior": state.log_prior - (genes.deviate**2).sum() / 2,
+        "log_prior": state.log_prior + state.log_assignment.sum() - (genes.deviate**2).sum() / 2,
         "log_coalescent": state.log_coalescent.sum(),
         "log_likelihood": state.log_likelihood,
         "acceptance_rate": chain.visit.acceptance,

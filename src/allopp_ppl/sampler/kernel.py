@@ -1,11 +1,14 @@
 """The sampler as a NumPyro kernel."""
 
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpyro import handlers
 from numpyro.infer.mcmc import MCMCKernel
 
 from allopp_ppl.configuration.choice import choose_model
@@ -28,50 +31,94 @@ class KernelState(NamedTuple):
     z: dict[str, Array]
     chain: Chain
     num_warmup: Array
+    rng_key: Array  # NumPyro replaces it when a run goes on from a warm-up
 
 
 class AlloppKernel(MCMCKernel):
-    """One sweep for each step of `numpyro.infer.MCMC`. It takes the model settings of `allopp_ppl.run`.
+    """One sweep for each step of `numpyro.infer.MCMC`. Run it inside `with jax.enable_x64(True):`.
 
-    Run it inside `with jax.enable_x64(True):`. The samples hold the model's sites, `root_height`, `log_likelihood` for
-    each locus, and the MUL-tree as `parent`, `twin` and `height`. Entries that a topology does not use are NaN.
+    The samples hold the model's sites, `root_height`, `log_likelihood` for each locus, and the history as `parent`, `height`,
+    `twin`, `up` and `lineage`. Entries that a topology does not use are NaN.
+
+    Args:
+        data: from `load`.
+        priors: a `Priors`, a preset's name or a TOML file.
+        model, network_prior, hybridizations, root, strays: the species model, as in `run`.
+        substitution, gamma_categories, invariant_sites, clock, locus_models, reference_locus: the loci's models, as in `run`.
+        prior_only: ignore the sequences.
+        settings: the other settings of `run` are accepted, and left to `MCMC`.
     """
 
-    def __init__(self, data: Dataset, *, priors: Priors | str | None = None, **settings: Any) -> None:
-        chosen = Settings(**settings)
-        model, packing = choose_model(data, chosen, resolve_priors(priors)), packing_for(data)
-        self._model = model.computed(batched=jax.default_backend() != "cpu")
+    def __init__(
+        self,
+        data: Dataset,
+        *,
+        priors: Priors | str | None = None,
+        model: str = "net",
+        network_prior: str | None = None,
+        hybridizations: int | str | None = None,
+        root: str | None = None,
+        strays: str | bool | None = None,
+        substitution: str = "hky",
+        gamma_categories: int = 1,
+        invariant_sites: bool = False,
+        clock: str = "strict",
+        locus_models: Mapping[str, str] | None = None,
+        reference_locus: str | None = None,
+        prior_only: bool = False,
+        **settings: Any,
+    ) -> None:
+        chosen = replace(Settings.among(locals()), **settings)
+        joint, packing = choose_model(data, chosen, resolve_priors(priors)), packing_for(data)
+        self._model = joint.computed(batched=jax.default_backend() != "cpu")
         self._loci = without_sequences(pack(data, packing)) if chosen.prior_only else pack(data, packing)
-        self._schedule = default_schedule(model, packing.sequences)
+        self._schedule = default_schedule(joint, packing.sequences)
         # `init` may be traced, so it picks one of these and gives it a seed of its own.
-        starts = [draw_start(np.random.default_rng(k), model, data, self._loci) for k in range(KERNEL_STARTS)]
+        starts = [draw_start(np.random.default_rng(k), joint, data, self._loci) for k in range(KERNEL_STARTS)]
         self._starts = jax.tree.map(lambda *leaves: np.stack(leaves), *starts)
         self._init = jax.jit(self._begin)
 
     @property
+    def model(self) -> Callable[[], Any]:
+        """The model above the gene trees, at a starting state. ArviZ traces it to find the sites' dimensions."""
+
+        def at_start() -> Any:
+            with jax.enable_x64(True):
+                state = self._init(jax.random.key(0), np.array(0)).chain.state
+                return handlers.substitute(self._model.parameters, state.sites)(state.topology)
+
+        return at_start
+
+    @property
     def sample_field(self) -> str:
+        """The field of the state that holds the samples."""
         return "z"
 
     @property
     def default_fields(self) -> tuple[str, ...]:
+        """The fields of the state that `MCMC` collects."""
         return ("z",)
 
-    def _state(self, chain: Chain, num_warmup: Array) -> KernelState:
+    def _state(self, chain: Chain, num_warmup: Array, rng_key: Array) -> KernelState:
         draw = draw_of(self._model, chain)
         z = {name.removeprefix("site:"): value for name, value in draw.items() if name.startswith("site:")}
-        z |= {name: draw[name] for name in ("parent", "twin", "height", "log_likelihood", "gene_root_height")}
-        return KernelState({**z, "root_height": draw["height"][-1]}, chain, num_warmup)
+        z |= {name: draw[name] for name in ("parent", "height", "up", "lineage", "log_likelihood", "gene_root_height")}
+        node, lineage = jnp.arange(len(draw["parent"])), draw["lineage"][: len(draw["parent"])]
+        later = (lineage[:, None] == lineage[None, :]) & (node[:, None] < node[None, :])
+        twin = jnp.where(later.any(1), later.argmax(1), lineage).astype(lineage.dtype)
+        return KernelState({**z, "twin": twin, "root_height": draw["height"][-1]}, chain, num_warmup, rng_key)
 
     def _begin(self, rng_key: Array, num_warmup: Array) -> KernelState:
         seed = jax.random.bits(rng_key, dtype=jnp.uint64)
         start = jax.tree.map(lambda leaf: jnp.asarray(leaf)[(seed % KERNEL_STARTS).astype(int)], self._starts)
         return self._state(
-            begin(self._model, jax.tree.map(jnp.asarray, self._loci), start._replace(seed=seed)), num_warmup
+            begin(self._model, jax.tree.map(jnp.asarray, self._loci), start._replace(seed=seed)), num_warmup, rng_key
         )
 
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any = None, model_args: Any = (), model_kwargs: Any = None
     ) -> KernelState:
+        """A starting state. The first `num_warmup` steps from it adapt."""
         if jnp.zeros(()).dtype != jnp.float64:
             raise InputError("The sampler needs float64. Run it inside `with jax.enable_x64(True):`.")
         if jax.random.key_data(rng_key).ndim > 1:
@@ -81,5 +128,7 @@ class AlloppKernel(MCMCKernel):
         return self._init(rng_key, np.array(num_warmup))
 
     def sample(self, state: KernelState, model_args: Any = (), model_kwargs: Any = None) -> KernelState:
+        """One sweep."""
         loci, schedule = jax.tree.map(jnp.asarray, (self._loci, self._schedule))
-        return self._state(sweep(state.chain, self._model, loci, schedule, state.num_warmup), state.num_warmup)
+        chain = state.chain._replace(seed=jax.random.bits(state.rng_key, dtype=jnp.uint64))
+        return self._state(sweep(chain, self._model, loci, schedule, state.num_warmup), state.num_warmup, state.rng_key)

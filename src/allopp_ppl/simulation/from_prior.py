@@ -12,23 +12,28 @@ from allopp_ppl.configuration.priors_file import resolve_priors
 from allopp_ppl.data.dataset import Dataset, Locus
 from allopp_ppl.errors import InputError
 from allopp_ppl.model.joint import PRIOR_OF_SITE, Model
+from allopp_ppl.model.network_counts import number_prior
 from allopp_ppl.model.priors import Priors
-from allopp_ppl.model.spec import LOCUS_SITES, LocusModel
+from allopp_ppl.model.spec import LOCUS_SITES, STRAY_SITES, LocusModel
 from allopp_ppl.settings import Settings
 from allopp_ppl.simulation import prior_draws
 from allopp_ppl.simulation.history import TrueHistory
 from allopp_ppl.simulation.sequences import Evolution, transitions_by
+from allopp_ppl.trees.network import Network
+
+
+def named_species(ploidies: Sequence[int]) -> dict[str, int]:
+    """Diploids are named a, b, ... and polyploids z, y, ..."""
+    diploids = list(ploidies).count(2)
+    return {chr(97 + k if k < diploids else 122 + diploids - k): ploidy for k, ploidy in enumerate(sorted(ploidies))}
 
 
 def prior_model(
     ploidies: Sequence[int], loci: int, substitution: str, priors: Priors | str | None, settings: dict[str, Any]
 ) -> Model:
-    """Diploids are named a, b, ... and polyploids z, y, ..."""
-    if len(ploidies) > 26 or any(ploidy not in range(2, 17, 2) for ploidy in ploidies):
-        raise InputError(f"--ploidies is {list(ploidies)}. Give up to 26 even numbers from 2 to 16.")
-    ordered, diploids = sorted(ploidies), list(ploidies).count(2)
-    species = {chr(97 + k if k < diploids else 122 + diploids - k): ploidy for k, ploidy in enumerate(ordered)}
-    outline = Dataset(species, tuple(Locus(f"{k:09}", (), ()) for k in range(loci)))
+    if len(ploidies) > 26 or any(ploidy not in range(2, 17) for ploidy in ploidies):
+        raise InputError(f"--ploidies is {list(ploidies)}. Give up to 26 numbers from 2 to 16.")
+    outline = Dataset(named_species(ploidies), tuple(Locus(f"{k:09}", (), ()) for k in range(loci)))
     return choose_model(outline, Settings(substitution=substitution, **settings), resolve_priors(priors))
 
 
@@ -46,20 +51,16 @@ def evolution_from(model: LocusModel, values: Mapping[str, Any]) -> Evolution:
     )
 
 
-def _history(rng: np.random.Generator, model: Model, rate: float) -> TrueHistory:
+def _network(rng: np.random.Generator, model: Model, rate: float) -> Network:
     spec, priors, taxa = model.spec, model.priors, model.spec.taxa
-    ploidy = {name: 2 * count for name, count in zip(model.species, taxa.subgenomes, strict=True)}
     if spec.species_prior == "yule":
-        return prior_draws.yule(rng, ploidy, rate)
+        return prior_draws.yule(rng, taxa, rate)
     if spec.species_prior == "birth-death":
-        return prior_draws.birth_death(rng, ploidy, rate, priors.scenarios)
+        return prior_draws.birth_death(rng, taxa, rate, priors.scenarios)
     number = taxa.max_hybridizations
     if spec.infer_hybridizations:
-        chances = np.array(priors.hybridizations or 0.5 ** np.arange(number))
-        if priors.number_of_hybridizations == "beast":
-            chances = np.array(prior_draws.beast_chances(taxa.diploids, taxa.polyploids))
-        number = 1 + int(rng.choice(number, p=chances / chances.sum()))
-    return prior_draws.events(rng, ploidy, rate, number)
+        number = 1 + int(rng.choice(number, p=number_prior(taxa, priors.number_of_hybridizations)))
+    return prior_draws.events(rng, taxa, rate, number)
 
 
 def draw_from_prior(rng: np.random.Generator, model: Model) -> tuple[TrueHistory, list[Evolution], dict[str, Any]]:
@@ -77,16 +78,19 @@ def draw_from_prior(rng: np.random.Generator, model: Model) -> tuple[TrueHistory
 
     with jax.enable_x64(True):
         eta, rate = float(sample("eta")), float(sample("lambda_"))
+        strays = {name: float(sample(name)) for name in STRAY_SITES if spec.strays}
         at_loci = {
             name: dict(
                 zip(spec.loci_with(name), sample(PRIOR_OF_SITE.get(name, name), len(spec.loci_with(name))), strict=True)
             )
             for name in filter(spec.uses, LOCUS_SITES)
         }
-    history = _history(rng, model, rate)
-    thetas = prior_draws.draw_thetas(rng, history, eta, (priors.tip_shape, priors.rootward_shape, priors.hybrid_shape))
+    history = TrueHistory(list(model.species), spec.taxa, _network(rng, model, rate))
+    thetas = prior_draws.draw_thetas(
+        rng, history.network, eta, (priors.tip_shape, priors.rootward_shape, priors.hybrid_shape)
+    )
     evolutions = [
         evolution_from(locus, {name: values[index] for name, values in at_loci.items() if index in values})
         for index, locus in enumerate(spec.loci)
     ]
-    return history, evolutions, {"eta": eta, "lambda": rate, "zeta": float(np.log(thetas).mean())}
+    return history, evolutions, {"eta": eta, "lambda": rate, "zeta": float(np.log(thetas).mean()), **strays}

@@ -26,10 +26,14 @@ def _next_coalescence(rng: np.random.Generator, stretch: Stretch, now: float, li
     return now + theta * (expm1(slope * wait) / slope if slope else wait)
 
 
-def linear_coalescent(rng: np.random.Generator, history: TrueHistory, tip_of: Sequence[int]) -> Genealogy:
-    n, joins = len(tip_of), list[tuple[float, int, int]]()
-    entering = [[sequence for sequence, tip in enumerate(tip_of) if tip == node] for node in range(len(history.parent))]
-    for node, branch in enumerate(history.stretches()):
+def linear_coalescent(
+    rng: np.random.Generator, branches: list[list[Stretch]], parent: np.ndarray, tip_of: Sequence[int]
+) -> Genealogy:
+    n, joins, paralogue = len(tip_of), list[tuple[float, int, int]](), (len(parent) + 1) // 2
+    entering: list[list[int]] = [[] for _ in parent]
+    for sequence, tip in enumerate(tip_of):
+        entering[-1 if tip == paralogue else tip].append(sequence)
+    for node, branch in enumerate(branches):
         lineages = entering[node]
         for stretch in branch:
             now = stretch.bottom
@@ -38,7 +42,7 @@ def linear_coalescent(rng: np.random.Generator, history: TrueHistory, tip_of: Se
                     (now, lineages.pop(rng.integers(len(lineages))), lineages.pop(rng.integers(len(lineages))))
                 )
                 lineages.append(n + len(joins) - 1)
-        entering[history.parent[node]] += lineages
+        entering[parent[node]] += lineages
     height, children = np.array([join[0] for join in joins]), np.array([join[1:] for join in joins])
     order = np.argsort(height, kind="stable")
     new_name = np.concatenate([np.arange(n), n + np.argsort(order)])
@@ -49,13 +53,23 @@ def constant_coalescent(rng: np.random.Generator, history: TrueHistory, tip_of: 
     """msprime's generations are our heights, and its haploid population size is θ."""
     demography, n = msprime.Demography(), len(tip_of)
     for node in range(len(history.parent)):
-        demography.add_population(name=f"p{node}", initial_size=history.theta_tip[0])
-    for node in sorted(range(len(history.theta_tip), len(history.parent)), key=history.height.__getitem__):
-        demography.add_population_split(history.height[node], derived=history.children(node), ancestral=node)
-    samples = [msprime.SampleSet(1, population=int(tip)) for tip in tip_of]
+        demography.add_population(name=f"p{node}", initial_size=history.network.theta_tip[0])
+    for node in sorted(range(history.taxa.tips, len(history.parent)), key=history.height.__getitem__):
+        demography.add_population_split(
+            history.height[node], derived=np.flatnonzero(history.parent[:-1] == node).tolist(), ancestral=node
+        )
+    above_root = {"population": len(history.parent) - 1, "time": np.nextafter(history.height[-1], np.inf)}
+    samples = [
+        msprime.SampleSet(1, **(above_root if tip == history.taxa.tips else {"population": int(tip)})) for tip in tip_of
+    ]
     tables = msprime.sim_ancestry(samples, demography=demography, ploidy=1, random_seed=rng.integers(1, 2**32)).tables
-    return Genealogy(tables.edges.child.reshape(n - 1, 2).astype(int), tables.nodes.time.copy())
+    return Genealogy(
+        tables.edges.child.reshape(n - 1, 2).astype(int), np.concatenate([np.zeros(n), tables.nodes.time[n:]])
+    )
 
 
 def draw_genealogy(rng: np.random.Generator, history: TrueHistory, tip_of: Sequence[int]) -> Genealogy:
-    return (constant_coalescent if history.constant else linear_coalescent)(rng, history, tip_of)
+    """The tip after the last is that of the paralogues, whose lineages enter at the root."""
+    if history.constant:
+        return constant_coalescent(rng, history, tip_of)
+    return linear_coalescent(rng, history.stretches(), history.parent, tip_of)

@@ -12,7 +12,9 @@ import numpy as np
 from allopp_ppl.data import limits
 from allopp_ppl.data.formats.text import read_text
 from allopp_ppl.errors import InputError
-from allopp_ppl.simulation.history import Builder, TrueHistory
+from allopp_ppl.simulation.history import TrueHistory
+from allopp_ppl.trees.network import Builder, Strands
+from allopp_ppl.trees.taxa import Taxa, species_order
 
 ONE, THREE = "(z:0.01)#H1", "(((x:0.004,y:0.004):0.004,z:0.008):0.004)#H1"
 SCENARIOS = {  # the paper gives the roots' heights; the others are our choice
@@ -73,32 +75,48 @@ def history_from_newick(text: str, source: str, theta: float) -> TrueHistory:
     copies = Counter(name.values())
     if (hybrids and max(copies.values()) > 1) or 2 * max(copies.values()) > limits.PLOIDY:
         raise refuse("a species appears too often")
-    tetraploids = {name[node] for node in leaves if any(above in end_of for above in node.ancestor_iter())}
-    builder, used = (
-        Builder({species: 4 if species in tetraploids else 2 * n for species, n in copies.items()}, theta),
-        Counter[str](),
-    )
-    legs: dict[str, tuple[int, int]] = {}
+    strands = {nodes[0]: 1}  # a lineage has one for each path from the root to it
 
-    def build(node: Any, tied: bool) -> int:
+    def count(node: Any) -> int:
+        if node not in strands:
+            strands[node] = (
+                count(node.parent_node)
+                if node.parent_node not in end_of
+                else sum(map(count, hybrids[end_of[node.parent_node][0]]))
+            )
+        return strands[node]
+
+    for node in nodes[1:]:  # with these, no path can run in a circle
+        if node.edge.length <= 0 or (node in end_of and len(hybrids[end_of[node][0]][0].child_nodes()) != 1):
+            raise refuse("a hybrid node needs one child, and every branch a positive length")
+        if node in end_of and node.edge.length <= 2 * TOLERANCE * root:
+            raise refuse("a hybrid node needs branches of positive length")
+    for node in sorted(nodes, key=depth.__getitem__):
+        if 2 * count(node) > limits.PLOIDY:
+            raise refuse(f"a species has a ploidy above {limits.PLOIDY}")
+    subgenomes = {name[node]: count(node) for node in leaves} if hybrids else copies
+    species = species_order(subgenomes)
+    taxa = Taxa(tuple(subgenomes[each] for each in species), len(hybrids), free_root=True)
+    builder, used, legs = Builder(taxa, theta), Counter[str](), dict[str, list[Strands]]()
+
+    def build(node: Any) -> Strands:
         children, height = node.child_nodes(), root - depth[node]
         if node in end_of:
             mark, leg = end_of[node]
-            below = hybrids[mark][0].child_nodes()
-            if tied or len(below) != 1 or min(below[0].edge.length, node.edge.length) <= 0:
-                raise refuse("a hybrid node needs one child, branches of positive length, and no hybrid above it")
             if mark not in legs:
-                legs[mark] = builder.hybridize(build(below[0], True), height)
+                whole, cut = build(hybrids[mark][0].child_nodes()[0]), count(hybrids[mark][0])
+                legs[mark] = [builder.leg(part, height) for part in (whole[:cut], whole[cut:])]
             return legs[mark][leg]
         if not children:
+            index = species.index(name[node])
             used[name[node]] += 1
-            return builder.tetraploid(name[node]) if tied else builder.tip(name[node], used[name[node]] - 1)
+            return builder.species(index) if hybrids else (int(taxa.first_tip[index]) + used[name[node]] - 1,)
         if len(children) != 2 or min(height, *(child.edge.length for child in children)) <= TOLERANCE * root:
             raise refuse("every other node needs two children, on branches of positive length")
-        return (builder.join_tied if tied else builder.join)(build(children[0], tied), build(children[1], tied), height)
+        return builder.join(build(children[0]), build(children[1]), height)
 
-    build(nodes[0], False)
-    return builder.history
+    build(nodes[0])
+    return TrueHistory(species, taxa, builder.network)
 
 
 def history_of(network: str | Path, theta: float) -> TrueHistory:

@@ -1,23 +1,28 @@
-"""Posterior predictive checks: does each locus look like those that the fitted model makes?
+"""Posterior predictive checks: do the loci, one by one and pooled, look like those that the fitted model makes?
 
-A replicate gets a new gene tree from a sampled species history, since a paralogue would fit its own gene tree well.
+A replicate gets a new gene tree from a sampled species history, since a paralogue would fit its own gene tree well. Likely
+strays are left out of both sides.
 """
 
 import numpy as np
 import xarray as xr
-from jaxtyping import UInt8
+from jaxtyping import Float, UInt8
 
 from allopp_ppl.data.dataset import encode
 from allopp_ppl.model.spec import LOCUS_SITES, ModelSpec
 from allopp_ppl.results.posterior import Posterior
+from allopp_ppl.results.summaries.strays import likely_strays, strays
 from allopp_ppl.simulation.from_prior import evolution_from
-from allopp_ppl.simulation.genealogy import draw_genealogy
+from allopp_ppl.simulation.genealogy import linear_coalescent
 from allopp_ppl.simulation.history import TrueHistory
 from allopp_ppl.simulation.sequences import draw_sequences
+from allopp_ppl.simulation.strays import draw_pendants
 
 STATISTICS = ("variable_sites", "isolation", "conflict")
-MOST_REPLICATES, FEWEST_REPLICATES, SIMULATIONS = 100, 20, 1000
+MOST_REPLICATES, FEWEST_REPLICATES, SIMULATIONS = 100, 20, 1600
 CONFLICT_SITES = 200
+POOLED = ("mean distance", "least distance", "spread of the mean distance", "spread of the least distance")
+SPREAD_LOCI = 8
 
 
 def locus_statistics(codes: UInt8[np.ndarray, "sequence site"]) -> tuple[float, float, float]:
@@ -49,24 +54,48 @@ def locus_statistics(codes: UInt8[np.ndarray, "sequence site"]) -> tuple[float, 
     )
 
 
-def _history(posterior: Posterior, draw: int) -> TrueHistory:
-    taxa, group = posterior.taxa, posterior.groups["posterior"]
-    at = np.unravel_index(draw, posterior.shape)
-    tips, hybrid = group["theta_tip"].values[at], np.ones(taxa.nodes)
-    if taxa.is_network:
-        tips = tips[taxa.species_of_tip]
-        hybrid[posterior.subtree_root[draw, taxa.diploids : taxa.tips]] = np.repeat(group["theta_hybrid"].values[at], 2)
-    arrays = (posterior.trees(name)[draw] for name in ("parent", "twin", "height", "hybrid_height"))
-    return TrueHistory(
-        posterior.species, taxa.subgenomes, *arrays, tips, posterior.trees("theta_rootward")[draw], hybrid
-    )  # type: ignore[call-arg]
+def species_distances(
+    codes: UInt8[np.ndarray, "sequence site"], species: np.ndarray, individual: np.ndarray, count: int
+) -> np.ndarray:
+    """The mean and the least share of differing sites between two species; on the diagonal, between an individual's copies."""
+    bases = (codes[None] == (1 << np.arange(4))[:, None, None]).astype(np.float32)
+    known = bases.sum(0)
+    compared = np.einsum("is,js->ij", known, known)
+    distance = (compared - np.einsum("bis,bjs->ij", bases, bases) + 0.5) / (compared + 1)
+    apart = (species[:, None] < species[None, :]) | np.triu(individual[:, None] == individual[None, :], 1)
+    one, other = np.nonzero(apart & (compared >= 0.1 * compared.max()))
+    pair, least = species[one] * count + species[other], np.full(count**2, np.nan)
+    np.fmin.at(least, pair, distance[one, other])
+    with np.errstate(invalid="ignore"):
+        mean = np.bincount(pair, distance[one, other], count**2) / np.bincount(pair, minlength=count**2)
+    return np.stack([mean, least]).reshape(2, count, count)
+
+
+def _pooled(distances: Float[np.ndarray, "locus 2 species species"], rates: np.ndarray) -> np.ndarray:
+    """In the order of `POOLED`. Square roots even out the error of short and long distances."""
+    roots, seen = np.sqrt(distances / rates[:, None, None, None]), np.isfinite(distances).sum(0)
+    with np.errstate(all="ignore"):
+        centre = np.nansum(roots, 0) / seen
+        spread = np.sqrt(np.nansum((roots - centre) ** 2, 0) / seen)
+    return np.concatenate([centre**2, np.where(seen >= SPREAD_LOCI, spread, np.nan)])
 
 
 def predictive_groups(posterior: Posterior, spec: ModelSpec, seed: int) -> dict[str, xr.Dataset]:
     rng, loci, (chains, draws) = np.random.default_rng([seed, 1]), posterior.data.loci, posterior.shape
     wanted = int(np.clip(SIMULATIONS / len(loci), FEWEST_REPLICATES, MOST_REPLICATES))
     chosen = np.unique(np.linspace(0, draws - 1, -(-wanted // chains)).astype(int))
-    codes, tip_of = [encode(locus.sequences) for locus in loci], posterior.trees("tip_of")
+    left_out, tip_of, count = likely_strays(strays(posterior)), posterior.trees("tip_of"), len(posterior.species)
+    kept = [[k for k, x in enumerate(locus.samples) if (locus.name, x.sequence) not in left_out] for locus in loci]
+    kept = [rows if len(rows) > 1 else list(range(len(locus.samples))) for rows, locus in zip(kept, loci, strict=True)]
+    codes = [encode(locus.sequences)[rows] for locus, rows in zip(loci, kept, strict=True)]
+    number = {who: (posterior.species.index(who[0]), k) for k, who in enumerate(posterior.data.individuals)}
+    whose = [
+        np.array([number[locus.samples[k][:0:-1]] for k in rows]).T for locus, rows in zip(loci, kept, strict=True)
+    ]
+    real_distances = np.array(
+        [species_distances(real, who[0], who[1], count) for real, who in zip(codes, whose, strict=True)]
+    )
+    pooled = []
     sites = {
         name: posterior.groups["posterior"][name].values for name in LOCUS_SITES if spec.uses(name) or name == "rate"
     }
@@ -77,18 +106,25 @@ def predictive_groups(posterior: Posterior, spec: ModelSpec, seed: int) -> dict[
 
     replicated = np.zeros((chains, len(chosen), len(loci), len(STATISTICS)))
     for chain, row in np.ndindex(chains, len(chosen)):
-        history = _history(posterior, draw := chain * draws + chosen[row])
+        draw, distances = chain * draws + chosen[row], np.zeros_like(real_distances)
+        history = TrueHistory(posterior.species, posterior.taxa, posterior.network(draw))
+        branches = history.stretches()
         for index, (real, model) in enumerate(zip(codes, spec.loci, strict=True)):
             values = {
                 name: own[chain, chosen[row], column[name][index]]
                 for name, own in sites.items()
                 if index in column[name]
             }
-            genealogy = draw_genealogy(
-                rng, history, tip_of[draw, slice(*posterior.sequence_start[index : index + 2])].tolist()
+            sources = tip_of[draw, posterior.sequence_start[index] + np.array(kept[index])].tolist()
+            genealogy, pendant = (
+                linear_coalescent(rng, branches, history.parent, sources),
+                draw_pendants(rng, history, sources),
             )
-            bases = draw_sequences(rng, genealogy, evolution_from(model, values), real.shape[1])
-            replicated[chain, row, index] = locus_statistics(np.where(real & (real - 1), real, 1 << bases))
+            bases = draw_sequences(rng, genealogy, evolution_from(model, values), real.shape[1], None, pendant)
+            replicate = np.where(real & (real - 1), real, 1 << bases)
+            replicated[chain, row, index] = locus_statistics(replicate)
+            distances[index] = species_distances(replicate, whose[index][0], whose[index][1], count)
+        pooled.append([_pooled(each, sites["rate"][chain, chosen[row]]) for each in (real_distances, distances)])
 
     names = {"locus": [locus.name for locus in loci]}
     observed = np.array([locus_statistics(each) for each in codes])
@@ -96,6 +132,13 @@ def predictive_groups(posterior: Posterior, spec: ModelSpec, seed: int) -> dict[
         "posterior_predictive": xr.Dataset(
             {name: (("chain", "draw", "locus"), replicated[..., k]) for k, name in enumerate(STATISTICS)},
             {"chain": np.arange(chains), "draw": chosen, **names},
+        ),
+        "network_check": xr.Dataset(
+            {
+                name: (("replicate", "statistic", "species", "other"), np.array(pooled)[:, k])
+                for k, name in enumerate(("observed", "replicated"))
+            },
+            {"statistic": list(POOLED), "species": posterior.species, "other": posterior.species},
         ),
         "observed_data": xr.Dataset({name: ("locus", observed[:, k]) for k, name in enumerate(STATISTICS)}, names),
     }

@@ -40,7 +40,7 @@ def legs_only(text: str, ploidy: dict[str, int]) -> str:
 
 def _packing(data: Dataset, individuals: int) -> Packing:
     """Room for any replicate of this shape, so that all share one compiled sampler. Chunks not in use cost nothing."""
-    sequences = individuals * sum(ploidy // 2 for ploidy in data.species.values())
+    sequences = individuals * sum(data.subgenomes.values())
     width = 32 if sequences <= 6 else 64
     return Packing(width, sum(-(-locus.sites // width) for locus in data.loci), sequences)
 

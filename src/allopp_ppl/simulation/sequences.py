@@ -28,12 +28,12 @@ def transitions_by(kappa: float, kappa_pyrimidine: float | None = None) -> tuple
     return 1, kappa, 1, 1, kappa if kappa_pyrimidine is None else kappa_pyrimidine, 1
 
 
-def _tree_sequence(genealogy: Genealogy, stretch: np.ndarray, sites: int) -> tskit.TreeSequence:
+def _tree_sequence(genealogy: Genealogy, stretch: np.ndarray, extra: np.ndarray, sites: int) -> tskit.TreeSequence:
     n, height, time = len(genealogy.children) + 1, genealogy.height, np.zeros(len(genealogy.height))
     for node in reversed(range(n, len(height))):
         below = genealogy.children[node - n]
         time[below] = time[node] - np.maximum(
-            (height[node] - height[below]) * stretch[below], 1e-12 * (1 + abs(time[node]))
+            (height[node] - height[below]) * stretch[below] + extra[below], 1e-12 * (1 + abs(time[node]))
         )
     tables = tskit.TableCollection(sites)
     tables.nodes.set_columns(flags=(np.arange(len(height)) < n).astype(np.uint32), time=time)
@@ -44,9 +44,15 @@ def _tree_sequence(genealogy: Genealogy, stretch: np.ndarray, sites: int) -> tsk
 
 
 def draw_sequences(
-    rng: np.random.Generator, genealogy: Genealogy, evolution: Evolution, sites: int, deviates: np.ndarray | None = None
+    rng: np.random.Generator,
+    genealogy: Genealogy,
+    evolution: Evolution,
+    sites: int,
+    deviates: np.ndarray | None = None,
+    pendant: np.ndarray | None = None,
 ) -> Int[np.ndarray, "sequence site"]:
-    """Bases as 0 to 3. Under a relaxed clock, standard normal `deviates` set the rate above each node."""
+    """Bases as 0 to 3. Under a relaxed clock, standard normal `deviates` set the rate above each node. `pendant` has
+    the substitutions that each sequence has of its own."""
     frequencies = np.array(evolution.frequencies) / np.sum(evolution.frequencies)
     # msprime's mutations come at one rate, and some leave the base as it is. Our unit is one real substitution.
     # (Its own GTR class builds the same matrix, but can round an entry below zero.)
@@ -63,7 +69,10 @@ def draw_sequences(
     rates = rate * rng.choice(medians / medians.mean(), sites) * (rng.random(sites) >= evolution.invariant_share)
     rate_map = msprime.RateMap(position=np.arange(sites + 1), rate=rates) if np.ptp(rates) else rates[0]
     deviates = rng.normal(size=len(genealogy.height)) if deviates is None else deviates
-    tree = _tree_sequence(genealogy, np.exp(evolution.clock_sd * deviates - evolution.clock_sd**2 / 2), sites)
+    extra = np.zeros(len(deviates))
+    if pendant is not None:
+        extra[: len(pendant)] = pendant / evolution.rate
+    tree = _tree_sequence(genealogy, np.exp(evolution.clock_sd * deviates - evolution.clock_sd**2 / 2), extra, sites)
     mutated = msprime.sim_mutations(
         tree, rate_map, model=model, random_seed=rng.integers(1, 2**32), record_provenance=False
     )

@@ -15,12 +15,13 @@ from allopp_ppl.data import limits
 from allopp_ppl.data.dataset import Dataset, Locus, Sample
 from allopp_ppl.data.table.cells import write_table
 from allopp_ppl.errors import InputError, writing
-from allopp_ppl.model.spec import LocusModel, parse_locus_model
+from allopp_ppl.model.spec import STRAY_SITES, LocusModel, parse_locus_model
 from allopp_ppl.settings import check_choice, check_number
 from allopp_ppl.simulation.genealogy import Genealogy, draw_genealogy
 from allopp_ppl.simulation.history import TrueHistory
 from allopp_ppl.simulation.networks import history_of
 from allopp_ppl.simulation.sequences import Evolution, draw_sequences, transitions_by
+from allopp_ppl.simulation.strays import StrayRates, draw_pendants, draw_sources
 from allopp_ppl.trees.newick import quoted, topology, tree_label, with_lengths
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Simulation:
+    """A simulated data set, and in `truth` the history, gene trees, subgenomes and strays behind it."""
+
     data: Dataset
     truth: dict[str, Any]
 
@@ -60,6 +63,7 @@ class Design:
     individuals: int = 1
     missing: float = 0.0
     alleles: bool = False
+    strays: StrayRates | None = None
 
 
 def _even_out_alleles(rng: np.random.Generator, history: TrueHistory, tip_of: dict[Sample, int]) -> None:
@@ -67,7 +71,7 @@ def _even_out_alleles(rng: np.random.Generator, history: TrueHistory, tip_of: di
     for _, group in groupby(list(tip_of), lambda sample: sample[1:]):
         own = list(group)
         species = history.species.index(own[0].species)
-        while np.bincount(chosen := rng.integers(history.subgenomes[species], size=len(own))).max() > 2:
+        while np.bincount(chosen := rng.integers(history.taxa.subgenomes[species], size=len(own))).max() > 2:
             pass
         tip_of.update(zip(own, (history.taxa.first_tip[species] + chosen).tolist(), strict=True))
 
@@ -75,11 +79,11 @@ def _even_out_alleles(rng: np.random.Generator, history: TrueHistory, tip_of: di
 def draw_samples(rng: np.random.Generator, history: TrueHistory, design: Design) -> dict[Sample, int]:
     """The sequences of one locus and their tips. Their names say nothing about subgenomes."""
     tip_of = {}
-    for species, first, count in zip(history.species, history.taxa.first_tip, history.subgenomes, strict=True):
+    for species, first, count in zip(history.species, history.taxa.first_tip, history.taxa.subgenomes, strict=True):
         for number in range(1, design.individuals + 1):
             individual = f"{species}{'_' * species[-1].isdigit()}{number}"
             tips = rng.permutation(np.repeat(first + np.arange(count), 1 + (design.alleles and count > 1)))
-            for copy, tip in zip("pqrstuvwxyzabcde", tips.tolist(), strict=False):
+            for copy, tip in zip("pqrstuvwxyzabcdefghijklmnoPQRS", tips.tolist(), strict=False):
                 tip_of[Sample(f"{individual}_{copy}" if count > 1 else individual, individual, species)] = tip
     samples, chance = sorted(tip_of, key=lambda sample: sample[::-1]), rng.random(len(tip_of))
     kept = chance >= min(design.missing, np.sort(chance)[-2])  # a locus keeps at least two
@@ -106,27 +110,34 @@ def simulate_loci(
     evolutions: Sequence[Evolution],
     sites: Sequence[int],
 ) -> Simulation:
-    loci, tips = [], history.tips
+    loci, tips, network = [], history.tips, history.network
     truth: dict[str, Any] = {
         "mul_tree": history.newick(),
         "topology": topology(history.parent, [quoted(history.species[index]) for index in history.taxa.species_of_tip]),
         "root_height": float(history.height[-1]),
-        "hybridization_heights": [float(history.hybrid_height[leg]) for leg in history.legs if leg < history.twin[leg]],
+        "hybridization_heights": [float(network.height[network.up[node]]) for node in network.hybridizations],
         "subgenome_of": {},
+        "strays": {},
         "loci": {},
     }
     for number, (evolution, length) in enumerate(zip(evolutions, sites, strict=True), 1):
         name, tip_of = f"locus{number:0{max(3, len(str(len(sites))))}}", draw_samples(rng, history, design)
-        genealogy = draw_genealogy(rng, history, list(tip_of.values()))
-        loci.append(Locus(name, tuple(tip_of), as_letters(draw_sequences(rng, genealogy, evolution, length))))
+        if design.strays:
+            tip_of, kinds = draw_sources(rng, history, list(tip_of), 1 + design.alleles, design.strays)
+            truth["strays"] |= {name: {sample.sequence: kind for sample, kind in kinds.items()}} if kinds else {}
+        sources = list(tip_of.values())
+        genealogy, pendant = draw_genealogy(rng, history, sources), draw_pendants(rng, history, sources)
+        loci.append(
+            Locus(name, tuple(tip_of), as_letters(draw_sequences(rng, genealogy, evolution, length, None, pendant)))
+        )
         truth["subgenome_of"][name] = {
-            s.sequence: tips[tip] for s, tip in tip_of.items() if tip >= history.taxa.diploids
+            s.sequence: tips[tip] for s, tip in tip_of.items() if history.taxa.diploids <= tip < len(tips)
         }
         truth["loci"][name] = {"gene_tree": _gene_newick(genealogy, list(tip_of)), **asdict(evolution)}
     present = {sample.species for locus in loci for sample in locus.samples}
     ploidy = {
-        name: 2 * count
-        for name, count in sorted(zip(history.species, history.subgenomes, strict=True))
+        name: history.ploidy.get(name, 2 * count)
+        for name, count in sorted(zip(history.species, history.taxa.subgenomes, strict=True))
         if name in present
     }
     return Simulation(Dataset(ploidy, tuple(loci), alleles=design.alleles), truth)
@@ -169,13 +180,36 @@ def simulate(
     ploidies: Sequence[int] = (2, 2, 4),
     priors: "Priors | str | None" = None,
     seed: int | None = None,
-    **model: Any,
+    same_subgenome: float = 0.0,
+    other_species: float = 0.0,
+    paralogue: float = 0.0,
+    model: str | None = None,
+    network_prior: str | None = None,
+    hybridizations: int | str | None = None,
+    root: str | None = None,
+    **settings: Any,
 ) -> Simulation:
-    """Simulate a data set, and write it to `out` if that is given. docs/simulation.md describes the arguments.
+    """Simulate a data set, with the truth beside it.
 
-    `network` is a scenario from A1 to C3, (extended) Newick or a file of it, or "prior". Only a draw from the prior uses
-    `ploidies`, `priors`, and the `model`, `network_prior` and `hybridizations` of `run`.
+    Args:
+        network: a scenario from A1 to C3, (extended) Newick or a file of it, or "prior".
+        out: a new folder to write the data to.
+        loci: how many.
+        individuals: of each species.
+        sites: one length for all loci, or the least and the most.
+        theta: the population size at every tip and rootward end.
+        populations: "linear" is the model's, with sums at the foot of inner branches; "constant" has one θ everywhere.
+        substitution: jc, k80, hky, tn93 or gtr, with +g4, +i or +relaxed as needed.
+        kappa, gamma_shape, invariant_share, clock_sd: their values, where the substitution model has them.
+        missing: the share of the sequences to leave out.
+        alleles: two sequences from each subgenome of a polyploid.
+        seed: for the same data again.
+        same_subgenome, other_species, paralogue: the rates of the three kinds of stray.
+        ploidies, priors, model, network_prior, hybridizations, root, settings: for a draw from the prior only, as in `run`.
     """
+    asked = {"model": model, "network_prior": network_prior, "hybridizations": hybridizations, "root": root}
+    settings |= {name: value for name, value in asked.items() if value is not None}
+    strays = StrayRates(same_subgenome, other_species, paralogue)
     lengths = (sites, sites) if isinstance(sites, int) else tuple(sites)
     for name, value, high in (
         ("loci", loci, limits.LOCI),
@@ -185,7 +219,7 @@ def simulate(
         check_number(name, value, 1, high)
     for name, number in (("theta", theta), ("kappa", kappa), ("gamma_shape", gamma_shape), ("clock_sd", clock_sd)):
         check_number(name, number, 0.01 if name == "gamma_shape" else 1e-9, 100, whole=False)
-    for name, number in (("missing", missing), ("invariant_share", invariant_share)):
+    for name, number in (("missing", missing), ("invariant_share", invariant_share), *strays._asdict().items()):
         check_number(name, number, 0, 0.99, whole=False)
     check_choice("populations", populations, ("linear", "constant"))
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
@@ -193,16 +227,24 @@ def simulate(
     rng, locus_model = np.random.default_rng(seed), parse_locus_model(substitution, LocusModel())
 
     if network == "prior":
-        from allopp_ppl.simulation.from_prior import draw_from_prior, prior_model
+        from allopp_ppl.simulation.from_prior import draw_from_prior, named_species, prior_model
 
-        history, evolutions, drawn = draw_from_prior(rng, prior_model(ploidies, loci, substitution, priors, model))
-    elif model or priors is not None:
-        raise InputError(f"{', '.join(model) or 'priors'}: this belongs to a draw from the prior only. Leave it out.")
+        history, evolutions, drawn = draw_from_prior(
+            rng, prior_model(ploidies, loci, substitution, priors, {"strays": "off", **settings})
+        )
+        history.ploidy = named_species(ploidies)
+        strays = StrayRates(*(drawn.get(name, rate) for name, rate in zip(STRAY_SITES, strays, strict=True)))
+    elif settings or priors is not None:
+        raise InputError(
+            f"{', '.join(settings) or 'priors'}: this belongs to a draw from the prior only. Leave it out."
+        )
     else:
         history, drawn = replace(history_of(str(network), theta), constant=populations == "constant"), {"theta": theta}
         evolutions = [_evolution(locus_model, kappa, gamma_shape, invariant_share, clock_sd)] * loci
     drawn_sites = np.exp(rng.uniform(np.log(min(lengths)), np.log(max(lengths)), loci)).round().astype(int).tolist()
-    simulation = simulate_loci(rng, history, Design(individuals, missing, alleles), evolutions, drawn_sites)
+    simulation = simulate_loci(
+        rng, history, Design(individuals, missing, alleles, strays if any(strays) else None), evolutions, drawn_sites
+    )
     simulation = replace(simulation, truth={"scenario": str(network), "seed": seed, **drawn, **simulation.truth})
     if out is not None:
         simulation.write(out)

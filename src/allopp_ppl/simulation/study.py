@@ -66,13 +66,14 @@ def _tasks(grid: dict[str, Any], common: dict[str, Any], seed: int) -> Iterator[
 
 def _run(tasks: dict[Path, dict[str, Any]], scheduler: str | None, workers: int | None, progress: Progress) -> None:
     import dask
+    from dask.system import cpu_count  # the cores that this job was given, by affinity and by cgroup
     from distributed import Client, LocalCluster, as_completed
 
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(QUIET_CLUSTER))
         address: Any = scheduler or stack.enter_context(
             LocalCluster(
-                n_workers=workers or os.cpu_count(),
+                n_workers=workers or cpu_count(),
                 threads_per_worker=1,
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
@@ -104,6 +105,15 @@ def _run(tasks: dict[Path, dict[str, Any]], scheduler: str | None, workers: int 
         )
 
 
+def _saved(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(path.read_text()))
+    except (OSError, ValueError):
+        raise AlloppError(
+            f"{path}: this analysis was removed or damaged. Delete it if it is there, and run the study again to make up for it."
+        ) from None
+
+
 def study(
     out: str | PathLike[str],
     *,
@@ -125,8 +135,21 @@ def study(
 ) -> pd.DataFrame:
     """Count how often the true topology is recovered in each cell of a grid. The defaults are the paper's 3,600 analyses.
 
-    A scenario is a name from A1 to C3, or (extended) Newick or a file of it. `out` gets `analyses.tsv`, with a row for each
-    analysis, and `counts.tsv`, which is the table returned. Analyses that did not converge are scored too, and counted.
+    Analyses that did not converge are scored too, and counted.
+
+    Args:
+        out: gets `analyses.tsv`, with a row for each analysis, and `counts.tsv`, which is the table returned.
+        scenarios: names from A1 to C3, or (extended) Newick or files of it.
+        loci, individuals, thetas, models: the other axes of the grid. The default θ are the paper's.
+        replicates: in each cell.
+        sites: of each locus.
+        missing: the share of the sequences to leave out.
+        priors: a preset's name.
+        target_ess, max_time: when each analysis stops.
+        seed: from which each replicate's follows.
+        scheduler: the address of a Dask scheduler; by default a cluster is started on this machine.
+        workers: of that cluster; by default one for each core that the job was given.
+        progress: show how the study is going.
     """
     out, shown = Path(out), Progress(progress)
     check_number("replicates", replicates, 1, 100_000)
@@ -152,11 +175,7 @@ def study(
         shown.say(f"{len(tasks)} analyses, of which {len(tasks) - len(waiting)} are done already.")
         if waiting:
             _run(waiting, scheduler, workers, shown)
-        rows = (
-            pd.DataFrame([json.loads(path.read_text()) for path in tasks])
-            .drop(columns="network")
-            .sort_values([*CELL, "replicate"])
-        )
+        rows = pd.DataFrame([_saved(path) for path in tasks]).drop(columns="network").sort_values([*CELL, "replicate"])
         sums = {name: (name, "sum") for name in ("strict", "relaxed", "not_converged", "cpu_seconds")}
         counts = (
             rows.assign(not_converged=~rows["converged"])

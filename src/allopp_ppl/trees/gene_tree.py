@@ -20,6 +20,7 @@ class GeneTree(NamedTuple):
     tip_of: Int[Array, "*locus sequence"]  # the MUL-tree tip of each sequence: the assignment
     deviate: Float[Array, "*locus branch"]  # standard normal, for the rate above each node; empty under a strict clock
     size: Int[Array, "*locus"]
+    pendant: Float[Array, "*locus stray"]  # the substitutions that a paralogue has of its own; empty without strays
 
     @property
     def capacity(self) -> int:

@@ -55,6 +55,9 @@ def with_lengths(parent: Int[np.ndarray, " node"], height: np.ndarray, labels: S
     return fold_tree(parent.tolist(), labels, lambda node, text: f"{text}:{length[node]:.10g}").rpartition(":")[0] + ";"
 
 
-def topology(parent: Int[np.ndarray, " node"], labels: Sequence[str], legs: Sequence[int] = ()) -> str:
-    """Children sorted as strings, and no lengths. Each of `legs` is put in braces."""
-    return fold_tree(parent.tolist(), labels, lambda node, text: f"{{{text}}}" if node in legs else text, ordered=True)
+def topology(parent: Int[np.ndarray, " node"], labels: Sequence[str], crossings: Sequence[int] = ()) -> str:
+    """Children sorted as strings, and no lengths. A node gets a pair of braces for each of its `crossings`."""
+    pairs = list(crossings) or [0] * len(parent)
+    return fold_tree(
+        parent.tolist(), labels, lambda node, text: "{" * pairs[node] + text + "}" * pairs[node], ordered=True
+    )

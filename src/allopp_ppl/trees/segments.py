@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from allopp_ppl.trees.arrays import first, once
-from allopp_ppl.trees.species_tree import History, Topology, is_leg
+from allopp_ppl.trees.species_tree import History, Topology, has_parent
 from allopp_ppl.trees.taxa import Taxa
 
 
 class Segments(NamedTuple):
-    """Segment i starts at node i of the MUL-tree. The legs follow, from their hybridizations up."""
+    """Segment i starts at node i. Where the model has strays, one more tip stands for the paralogues: it lies at the root."""
 
     bottom: Float[Array, " segment"]
     length: Float[Array, " segment"]  # the root's is endless: it holds the root's height, as a scale
@@ -24,6 +24,7 @@ class Segments(NamedTuple):
     slope: Float[Array, " segment"]
     span: Float[Array, " segment"]  # in levels; 0 for the root's
     level: Float[Array, " segment"]  # of the bottom
+    tip_level: Float[Array, " tip"]
     on_path: Bool[Array, "tip segment"]
     ancestor: Int[Array, "tip tip"]  # the segment in which two tips' paths first meet
 
@@ -41,29 +42,23 @@ def _climb(rise: Array, theta: Array, slope: Array) -> tuple[Array, Array]:
     return rise / theta * ratio, growth * ratio
 
 
-def segments_of(taxa: Taxa, topology: Topology, history: History) -> Segments:
-    m, nodes = taxa.tips, taxa.nodes
-    leg, is_root = is_leg(topology), jnp.arange(nodes) == nodes - 1
-    ceiling = history.height[topology.parent]
-    bottom, top = history.height, jnp.where(leg, history.hybrid_height, ceiling)
-    theta = jnp.concatenate([history.theta_tip, history.theta_rootward[topology.children].sum(1)])
-    theta_top = jnp.where(is_root, theta, jnp.where(leg, history.theta_hybrid, history.theta_rootward))
-
-    legs = jnp.concatenate([topology.hybrids.owner, topology.twin[topology.hybrids.owner]])
-    active = jnp.tile(topology.hybrids.active, 2)
-    bottom = jnp.concatenate([bottom, jnp.where(active, history.hybrid_height[legs], 0.0)])
-    top = jnp.concatenate([top, jnp.where(active, ceiling[legs], 1.0)])
-    theta, theta_top = (jnp.concatenate([values, history.theta_rootward[legs]]) for values in (theta, theta_top))
-    endless = jnp.arange(len(bottom)) == nodes - 1
+def segments_of(taxa: Taxa, topology: Topology, history: History, paralogues: bool = False) -> Segments:
+    m, root, bottom = taxa.tips, taxa.nodes - 1, history.height
+    bounded, endless = has_parent(topology.up), jnp.arange(taxa.segments) == root
+    top = jnp.where(bounded, bottom[topology.up], 1.0)
+    theta = jnp.concatenate([history.theta_tip, history.theta[topology.children].sum(1), history.theta[taxa.nodes :]])
     length = jnp.where(endless, bottom, top - bottom)
-    slope = (theta_top - theta) / length
-    span = jnp.where(jnp.concatenate([~is_root, active]), _climb(length, theta, slope)[0], 0.0)
-
-    passes = jnp.concatenate([topology.above, topology.above[:, legs] & active[None, :]], 1)
-    level = -jnp.where(passes, span[None, :], 0.0).sum(1)
-    level = jnp.concatenate([level, level[legs] + span[legs]])
-    top = jnp.where(endless, jnp.inf, top)
-    return once(Segments(bottom, length, top, theta, slope, span, level, passes[:m], topology.ancestor))
+    slope = jnp.where(bounded, history.theta - theta, 0.0) / length
+    span = jnp.where(bounded, _climb(length, theta, slope)[0], 0.0)
+    level = -jnp.where(topology.above, span[None, :], 0.0).sum(1)
+    by_tip = level[:m], topology.above[:m], topology.ancestor
+    if paralogues:
+        by_tip = (
+            jnp.append(by_tip[0], 0.0),
+            jnp.vstack([by_tip[1], endless]),
+            jnp.pad(by_tip[2], (0, 1), constant_values=root),
+        )
+    return once(Segments(bottom, length, jnp.where(endless, jnp.inf, top), theta, slope, span, level, *by_tip))
 
 
 def locate(segments: Segments, tip: Int[Array, " point"], height: Float[Array, " point"]) -> Int[Array, " point"]:

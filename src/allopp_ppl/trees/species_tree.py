@@ -1,7 +1,9 @@
 """A network or a MUL-tree, in two forms.
 
-A network is its MUL-tree with the two copies of each tetraploid subtree tied together as *twins*. The MUL-tree has the
-same size however many hybridizations there are, so one set of arrays serves every number.
+A network is its MUL-tree with nodes tied together. A *lineage* with k subgenomes is k branches side by side, its *strands*,
+and a speciation is k nodes at one height. Where a strand crosses a hybridization it has a *passage*: a node with one child.
+Tips come first, then the binary nodes with the root last, then the passages. Those not in use are their own parents, so one
+set of arrays serves every number of hybridizations.
 
 `History` gives every node its own values and is easy to edit. `Topology` with the free values is what the model samples.
 """
@@ -9,6 +11,7 @@ same size however many hybridizations there are, so one set of arrays serves eve
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from allopp_ppl.trees.arrays import ancestry, first, invert, ranks
@@ -18,13 +21,13 @@ Sites = dict[str, Array]
 
 
 class History(NamedTuple):
-    parent: Int[Array, " node"]  # the root is its own parent
-    twin: Int[Array, " node"]  # the node itself outside the tetraploid subtrees
+    up: Int[Array, " node"]  # the next node above; the root is its own
+    lineage: Int[
+        Array, " node"
+    ]  # of the branch above the node, named by the node at the foot of any one of its strands
     height: Float[Array, " node"]
-    hybrid_height: Float[Array, " node"]  # of the hybridization above a tied node
+    theta: Float[Array, " node"]  # at the top of the branch above
     theta_tip: Float[Array, " tip"]
-    theta_rootward: Float[Array, " node"]
-    theta_hybrid: Float[Array, " node"]
 
 
 class Slots(NamedTuple):
@@ -36,34 +39,53 @@ class Slots(NamedTuple):
 
 
 class Topology(NamedTuple):
-    """Inner nodes are numbered by clade size, so a parent follows its children and the root is last.
+    """Nodes are numbered by clade size, so a binary node follows those below it.
 
     The numbering depends on the topology alone. A slot therefore means the same whenever the chain returns to a
     topology, and what warm-up has learned about it still holds.
     """
 
-    parent: Int[Array, " node"]
+    up: Int[Array, " node"]
+    lineage: Int[Array, " node"]  # its first strand
+    strands: Int[Array, " node"]  # of that lineage
+    parent: Int[Array, " node"]  # the next binary node above
+    under: Int[Array, " node"]  # a passage's child
     children: Int[Array, "inner 2"]
-    twin: Int[Array, " node"]
     above: Bool[Array, "node node"]  # [i, j]: j is i or an ancestor of i
-    has_diploid: Bool[Array, " node"]
+    sampled: Bool[Array, " node"]  # a species lies below, with no hybridization between
     ancestor: Int[Array, "tip tip"]  # the most recent common one
     heights: Slots
     rootward: Slots
-    hybrids: Slots  # a slot's owner is one of the two subtree roots
+    hybrids: Slots  # of the passages
 
     @property
     def hybridizations(self) -> Int[Array, ""]:
         return self.hybrids.active.sum()
 
 
-def is_tied(tree: History | Topology) -> Bool[Array, " node"]:
-    return tree.twin != jnp.arange(len(tree.twin))
+def is_passage(taxa: Taxa) -> Bool[np.ndarray, " node"]:
+    return np.arange(taxa.segments) >= taxa.nodes
 
 
-def is_leg(tree: History | Topology) -> Bool[Array, " node"]:
-    """The roots of the subtree copies: the branch above each passes through a hybridization and becomes a leg."""
-    return is_tied(tree) & ~is_tied(tree)[tree.parent]
+def has_parent(up: Int[Array, " node"]) -> Bool[Array, " node"]:
+    return up != jnp.arange(len(up))
+
+
+def ends_in_hybridization(taxa: Taxa, up: Int[Array, " node"]) -> Bool[Array, " node"]:
+    return has_parent(up) & (up >= taxa.nodes)
+
+
+def ends_in_speciation(taxa: Taxa, up: Int[Array, " node"]) -> Bool[Array, " node"]:
+    return has_parent(up) & (up < taxa.nodes)
+
+
+def siblings(up: Int[Array, " node"]) -> Int[Array, " node"]:
+    """The other child, for the nodes that end in a speciation."""
+    return first((up[:, None] == up[None, :]) & ~np.eye(len(up), dtype=bool) & has_parent(up)[None, :])
+
+
+def first_children(up: Int[Array, " node"]) -> Int[Array, " node"]:
+    return first((up[None, :] == jnp.arange(len(up))[:, None]) & has_parent(up)[None, :])
 
 
 def _slots(source: Int[Array, " node"], is_owner: Bool[Array, " node"], order: Array, size: int) -> Slots:
@@ -75,38 +97,40 @@ def _slots(source: Int[Array, " node"], is_owner: Bool[Array, " node"], order: A
 
 def arrange(taxa: Taxa, history: History) -> tuple[Topology, History]:
     """Renumber a history, and derive the tables of its topology."""
-    m, node = taxa.tips, jnp.arange(taxa.nodes)
-    above = ancestry(history.parent)
-    lowest_tip = first(above[:m].T)
-    lowest_species = jnp.asarray(taxa.species_of_tip)[lowest_tip]
-    rank = ranks((above[:m].sum(0) * m + lowest_species) * m + lowest_tip)
+    m, count, passage = taxa.tips, taxa.segments, is_passage(taxa)
+    node, above = jnp.arange(count), ancestry(history.up)
+    size, lowest_tip, crossed = above[:m].sum(0), first(above[:m].T), (above & passage[None, :]).sum(1)
+    size = jnp.where(size > 0, size, m + 1) + passage * (m + 1)
+    rank = ranks(((size * m + jnp.asarray(taxa.species_of_tip)[lowest_tip]) * m + lowest_tip) * count - crossed)
     order = invert(rank)
-    history = History(*(values if len(values) == m else values[order] for values in history))
-    parent, twin = rank[history.parent], rank[history.twin]
-    history = history._replace(parent=parent, twin=twin)
-    above, lowest_tip = above[order][:, order], lowest_tip[order]
+    above, lowest_tip, crossed = above[order][:, order], lowest_tip[order], crossed[order]
+    together = history.lineage[order][:, None] == history.lineage[order][None, :]
+    up, lineage, strands = rank[history.up[order]], first(together), together.sum(1)
+    history = History(up, lineage, history.height[order], history.theta[order], history.theta_tip)
 
-    is_root, has_diploid = parent == node, above[: taxa.diploids].any(0)
-    sibling = first((parent[:, None] == parent[None, :]) & (node[:, None] != node[None, :]) & ~is_root[None, :])
-    is_second = lowest_tip > lowest_tip[sibling]
-    left = first((parent[None, :] == node[m:, None]) & ~is_second[None, :])
-
-    tied, leg = is_tied(history), is_leg(history)
-    subtree_root = jnp.where(tied, first(above & leg[None, :]), node)
-    original = jnp.where(subtree_root <= twin[subtree_root], node, twin)
-    # Diploids are the lowest tips, so if either child lacks a diploid the second does: a leg takes its θ along.
-    shares = taxa.is_network & ~tied[parent] & ~(has_diploid & has_diploid[sibling]) & ~is_second
-    source = jnp.where(tied & ~leg, original, jnp.where(shares, sibling, node))
+    sampled = (above[:m] & (crossed[:m, None] == crossed[None, :])).any(0) & ~passage
+    lowest_tip = jnp.where(together, lowest_tip[None, :], m).min(1)
+    # An unsampled child comes second, and owns the θ that the two share: a leg takes its θ along.
+    sibling, precedence, joins = siblings(up), lowest_tip + m * ~sampled, ends_in_speciation(taxa, up)
+    is_second = precedence > precedence[sibling]
+    left = first((up[None, :] == node[m : taxa.nodes, None]) & joins[None, :] & ~is_second[None, :])
+    source = lineage[jnp.where(joins & ~is_second & ~sampled[sibling], sibling, node)]
+    under, in_use = first_children(up), passage & has_parent(up)
+    event = first((lineage[under][:, None] == lineage[under][None, :]) & in_use[None, :])
+    binary = above[:, : taxa.nodes]
     topology = Topology(
-        parent=parent,
+        up=up,
+        lineage=lineage,
+        strands=strands,
+        parent=first(binary & ~np.eye(count, taxa.nodes, dtype=bool)),
+        under=under,
         children=jnp.stack([left, sibling[left]], 1),
-        twin=twin,
         above=above,
-        has_diploid=has_diploid,
-        ancestor=first(above[:m, None, :] & above[None, :m, :]),
-        heights=_slots(original, (original == node) & (node >= m), -node, taxa.inner_heights),
-        rootward=_slots(source, (source == node) & ~is_root, 2 * parent + is_second, 2 * taxa.populations - 2),
-        hybrids=_slots(original[subtree_root], leg & (original == node), lowest_tip, taxa.max_hybridizations),
+        sampled=sampled,
+        ancestor=first(binary[:m, None, :] & binary[None, :m, :]),
+        heights=_slots(lineage, (lineage == node) & (node >= m) & ~passage, -node, taxa.inner_heights),
+        rootward=_slots(source, (source == node) & joins, 2 * lineage[up] + is_second, taxa.rootward_thetas),
+        hybrids=_slots(event, in_use & (event == node), (lowest_tip * m - strands)[under], taxa.max_hybridizations),
     )
     return topology, history
 
@@ -120,11 +144,11 @@ def free_values(taxa: Taxa, topology: Topology, history: History) -> Sites:
     sites = {
         "node_height": gather(history.height, topology.heights),
         "theta_tip": history.theta_tip[taxa.first_tip] if taxa.is_network else history.theta_tip,
-        "theta_rootward": gather(history.theta_rootward, topology.rootward),
+        "theta_rootward": gather(history.theta, topology.rootward),
     }
     if taxa.is_network:
-        sites["hybrid_height"] = gather(history.hybrid_height, topology.hybrids)
-        sites["theta_hybrid"] = gather(history.theta_hybrid, topology.hybrids)
+        sites["hybrid_height"] = gather(history.height, topology.hybrids)
+        sites["theta_hybrid"] = gather(history.theta[topology.under], topology.hybrids)
     return sites
 
 
@@ -140,30 +164,24 @@ def active_slots(taxa: Taxa, topology: Topology) -> dict[str, Bool[Array, " slot
     return {name: mask for name, mask in active.items() if len(mask)}
 
 
+def node_heights(taxa: Taxa, topology: Topology, sites: Sites) -> Float[Array, " node"]:
+    parts = [jnp.zeros(taxa.tips), sites["node_height"][topology.heights.of_node[taxa.tips : taxa.nodes]]]
+    if taxa.is_network:
+        in_use, slot = has_parent(topology.up)[taxa.nodes :], topology.hybrids.of_node[taxa.nodes :]
+        parts.append(jnp.where(in_use, sites["hybrid_height"][slot], 0.0))
+    return jnp.concatenate(parts)
+
+
 def spread(taxa: Taxa, topology: Topology, sites: Sites) -> History:
     """The inverse of `free_values`."""
-
-    def hybrid(name: str) -> Array:
-        if not taxa.is_network:
-            return jnp.zeros(taxa.nodes)
-        return jnp.where(is_tied(topology), sites[name][topology.hybrids.of_node], 0.0)
-
-    return History(
-        parent=topology.parent,
-        twin=topology.twin,
-        height=jnp.concatenate([jnp.zeros(taxa.tips), sites["node_height"][topology.heights.of_node[taxa.tips :]]]),
-        hybrid_height=hybrid("hybrid_height"),
-        theta_tip=sites["theta_tip"][taxa.species_of_tip] if taxa.is_network else sites["theta_tip"],
-        theta_rootward=sites["theta_rootward"][topology.rootward.of_node],
-        theta_hybrid=hybrid("theta_hybrid"),
-    )
+    up, theta, theta_tip = topology.up, sites["theta_rootward"][topology.rootward.of_node], sites["theta_tip"]
+    if taxa.is_network:
+        theta = jnp.where(ends_in_hybridization(taxa, up), sites["theta_hybrid"][topology.hybrids.of_node[up]], theta)
+        theta_tip = theta_tip[taxa.species_of_tip]
+    return History(up, topology.lineage, node_heights(taxa, topology, sites), theta, theta_tip)
 
 
 def is_valid(taxa: Taxa, topology: Topology, history: History) -> Bool[Array, ""]:
-    """Whether the heights are in order and, in a network, the root has a diploid on both sides."""
-    ceiling = history.height[topology.parent]
-    in_order = (history.height < ceiling)[:-1].all()
-    if not taxa.is_network:
-        return in_order
-    between = (history.height < history.hybrid_height) & (history.hybrid_height < ceiling)
-    return in_order & (between | ~is_leg(topology)).all() & topology.has_diploid[topology.children[-1]].all()
+    """Whether the heights are in order and the root is one that the model allows."""
+    in_order = ((history.height < history.height[topology.up]) | ~has_parent(topology.up)).all()
+    return in_order if taxa.free_root else in_order & topology.sampled[topology.children[-1]].all()

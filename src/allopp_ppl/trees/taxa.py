@@ -12,10 +12,16 @@ class Taxa:
 
     subgenomes: tuple[int, ...]
     max_hybridizations: int  # 0 for AlloppMUL
+    free_root: bool = False  # if not, the root of a network has a sampled diploid on both sides
 
     @property
     def is_network(self) -> bool:
         return self.max_hybridizations > 0
+
+    @property
+    def is_nested(self) -> bool:
+        """Whether one hybridization must lie above another."""
+        return self.is_network and max(self.subgenomes) > 2
 
     @property
     def diploids(self) -> int:
@@ -32,6 +38,31 @@ class Taxa:
     @property
     def nodes(self) -> int:
         return 2 * self.tips - 1
+
+    @property
+    def passages(self) -> int:
+        """The most places where branches of the MUL-tree can pass through hybridizations.
+
+        k subgenomes that part one at a time make k + (k−1) + ... + 2. Beyond tetraploids there is room for one more
+        hybridization, through which a move may pass."""
+        widest = max(self.subgenomes)
+        room = (self.max_hybridizations + (widest > 2)) * widest if self.is_network else 0
+        return min(sum(k * (k + 1) // 2 - 1 for k in self.subgenomes), room)
+
+    @property
+    def segments(self) -> int:
+        return self.nodes + self.passages
+
+    @property
+    def rootward_thetas(self) -> int:
+        """The most that can be free: one more for each hybridization of an unsampled lineage, and for an unsampled root."""
+        nested = min(sum(max(k - 2, 0) for k in self.subgenomes), self.max_hybridizations - 1)
+        return 2 * self.populations - 2 + (nested + (self.diploids == 0) if self.is_network else 0)
+
+    @property
+    def origins(self) -> list[tuple[int, int]]:
+        """Pairs of species and step. A species with k subgenomes descends from k − 1 hybridizations; step 0 is the latest."""
+        return [(species, step) for species, k in enumerate(self.subgenomes) for step in range(k - 1)]
 
     @property
     def populations(self) -> int:
@@ -52,5 +83,10 @@ class Taxa:
         return np.cumsum((0, *self.subgenomes[:-1]))
 
 
-def species_order(ploidy: dict[str, int]) -> list[str]:
-    return sorted(ploidy, key=lambda name: (ploidy[name] > 2, name))
+def species_order(subgenomes: dict[str, int]) -> list[str]:
+    return sorted(subgenomes, key=lambda name: (subgenomes[name] > 1, name))
+
+
+def subgenomes_for(ploidy: int) -> int:
+    """An odd ploidy passes each of its sets on unmixed."""
+    return ploidy if ploidy % 2 else ploidy // 2

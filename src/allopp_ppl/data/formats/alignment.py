@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from allopp_ppl.data import limits
+from allopp_ppl.data.dataset import LETTERS
 from allopp_ppl.data.formats.text import name_key, shorten, tidy
 from allopp_ppl.errors import InputError
 
 NOT_DNA = re.compile(r"[^ACGTRYSWKMBDHVN?-]")
-SPELLINGS = str.maketrans({"U": "T", "X": "N", "~": "-", " ": None, "\t": None, "\n": None})
+SPELLINGS = str.maketrans({"U": "T", "X": "N", "~": "-", "!": "-", " ": None, "\t": None, "\n": None})
+BASE_SET = re.compile(r"[{(]([ACGTUacgtu,/|]{1,12})[})]")
 AMINO_ACIDS_ONLY = "EFILPQ"
 
 
@@ -31,12 +33,35 @@ class Alignment:
         return f"{self.source}, line {row.line}" if row.line else self.source
 
 
+def in_letters(bases: str) -> str:
+    """Upper case, with other programs' signs for gaps, and with sets of bases such as {AG} as IUPAC codes."""
+    bases = bases.upper().translate(SPELLINGS)
+    if "{" in bases or "(" in bases:
+        return BASE_SET.sub(
+            lambda found: LETTERS[sum(1 << k for k, base in enumerate("ACGT") if base in found[1])], bases
+        )
+    return bases
+
+
+def _without_dots(rows: tuple[Row, ...]) -> tuple[Row, ...]:
+    """A dot stands for the first sequence's base. Where that has dots too, the checks name them."""
+    if not rows or "." in (first := rows[0].bases):
+        return rows
+    return tuple(
+        row._replace(bases="".join(a if b == "." else b for a, b in zip(first, row.bases, strict=True)))
+        if "." in row.bases and len(row.bases) == len(first)
+        else row
+        for row in rows
+    )
+
+
 def checked(alignment: Alignment) -> Alignment:
     """The alignment in upper-case IUPAC letters, or an error that lists all that is wrong with it."""
     source = alignment.source
     limits.check_sequences(source, len(alignment.rows))
     limits.check_sites(source, max((len(row.bases) for row in alignment.rows), default=0))
-    rows = tuple(Row(tidy(row.name), row.bases.upper().translate(SPELLINGS), row.line) for row in alignment.rows)
+    rows = tuple(Row(tidy(row.name), in_letters(row.bases), row.line) for row in alignment.rows)
+    rows = _without_dots(rows)
     if not any(row.bases for row in rows):
         raise InputError(f"{source}: there is no sequence in it. Remove the file, or export the alignment again.")
     sample = "".join(row.bases[:2000] for row in rows[:20])

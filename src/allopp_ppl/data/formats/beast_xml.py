@@ -1,9 +1,11 @@
-"""The data of an AlloppNET or AlloppMUL analysis in a BEAST 1 XML file."""
+"""The data of an AlloppNET or AlloppMUL analysis in a BEAST 1 XML file, and the alignments of any other BEAST file."""
 
+import re
 from xml.etree.ElementTree import Element
 
 from allopp_ppl.data.formats.alignment import Alignment, Row
-from allopp_ppl.data.table.samples import Samples, samples_from_rows
+from allopp_ppl.data.formats.charsets import Charset, Scheme
+from allopp_ppl.data.table.samples import Entry, Samples, samples_from_rows
 from allopp_ppl.errors import InputError
 
 SETTINGS = {
@@ -21,7 +23,32 @@ def _name(element: Element | None) -> str:
 
 
 def _row(sequence: Element) -> Row:
-    return Row(_name(sequence.find("taxon")), (sequence.text or "") + "".join(child.tail or "" for child in sequence))
+    bases = sequence.get("value") or (sequence.text or "") + "".join(child.tail or "" for child in sequence)
+    return Row(sequence.get("taxon") or _name(sequence.find("taxon")), bases)
+
+
+def _filter(element: Element) -> str | None:
+    """The sites that BEAST 1's patterns or BEAST 2's filtered alignment take, as NEXUS would write them."""
+    if (text := element.get("filter")) is not None:
+        ranges = []
+        for part in text.split(","):
+            first, last, step = [*re.split(r"[-:\\]", part.replace(" ", "")), "", ""][:3]
+            ranges.append(part if part.strip().isdecimal() else f"{first or 1}-{last or '.'}\\{step or 1}")
+        return " ".join(ranges)
+    if element.tag == "patterns" and element.attrib.keys() & {"from", "to", "every"}:
+        return f"{element.get('from', 1)}-{element.get('to', '.').replace('-1', '.')}\\{element.get('every', 1)}"
+    return None
+
+
+def _schemes(root: Element, source: str) -> dict[str, Scheme]:
+    """By the name of the alignment that they divide."""
+    schemes: dict[str, Scheme] = {}
+    for number, element in enumerate(root.iter()):
+        if sites := _filter(element):
+            whole = element.get("data", "").lstrip("@") or _name(next(iter(element), None))
+            name = _name(element).removesuffix(".patterns") or f"{whole}_{number}"
+            schemes.setdefault(whole, Scheme(source)).charsets.append(Charset(name, sites, 1))
+    return schemes
 
 
 def _advice(root: Element, source: str) -> str:
@@ -40,19 +67,21 @@ def _advice(root: Element, source: str) -> str:
     )
 
 
-def read_beast(root: Element, source: str, notes: list[str]) -> tuple[list[Alignment], Samples | None]:
+def read_beast(root: Element, source: str, notes: list[str]) -> tuple[list[tuple[Alignment, Scheme]], Samples | None]:
     alignments = [
         Alignment(
             _name(each) or f"locus{number}",
             f"{source} (alignment {_name(each)})",
             tuple(map(_row, each.findall("sequence"))),
         )
-        for number, each in enumerate((each for each in root.iter("alignment") if not each.get("idref")), 1)
+        for number, each in enumerate(
+            (each for each in root.iter() if each.tag in ("alignment", "data") and each.find("sequence") is not None), 1
+        )
     ]
     if not alignments:
         raise InputError(f"{source}: there is no <alignment> in it. Give a BEAST 1 file of AlloppNET or AlloppMUL.")
     rows = [
-        (
+        Entry(
             f"{source}, species {_name(species)}",
             _name(taxon),
             _name(individual),
@@ -64,4 +93,7 @@ def read_beast(root: Element, source: str, notes: list[str]) -> tuple[list[Align
         for taxon in individual.findall("taxon")
     ]
     notes.append(_advice(root, source))
-    return alignments, samples_from_rows(rows, source) if rows else None
+    schemes = _schemes(root, source)
+    return [(each, schemes.get(each.locus, Scheme(source))) for each in alignments], samples_from_rows(
+        rows, source
+    ) if rows else None

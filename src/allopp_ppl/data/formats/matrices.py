@@ -12,7 +12,7 @@ from dendropy.utility.error import DataParseError
 
 from allopp_ppl.data.dataset import LETTERS
 
-SYMBOLS = "ACGTUMRWSYKVHDBNX?-.~"
+SYMBOLS = "ACGTUMRWSYKVHDBNX?-.~!"
 
 
 @cache

@@ -1,9 +1,10 @@
-"""NeXML, as TreeBASE serves it: one locus for each DNA matrix."""
+"""NeXML, as TreeBASE serves it: one locus for each DNA matrix, or for each of its sets of sites."""
 
 from xml.etree.ElementTree import Element
 
 from allopp_ppl.data import limits
 from allopp_ppl.data.formats.alignment import Alignment, Row
+from allopp_ppl.data.formats.charsets import Charset, Scheme
 from allopp_ppl.errors import InputError
 
 TYPE = "{http://www.w3.org/2001/XMLSchema-instance}type"
@@ -21,7 +22,18 @@ def _sequences(matrix: Element) -> list[str]:
     ]
 
 
-def read_nexml(root: Element, source: str, stem: str, notes: list[str]) -> list[Alignment]:
+def _scheme(matrix: Element, source: str) -> Scheme:
+    place = {column.get("id"): str(number) for number, column in enumerate(matrix.iter("char"), 1)}
+    sets = [each for each in matrix.iter("set") if each.get("char", "").strip()]
+    limits.check_loci(source, len(sets))
+    sites = (" ".join(place.get(column, column) for column in each.get("char", "").split()) for each in sets)
+    return Scheme(
+        source,
+        [Charset(each.get("label") or each.get("id", ""), own, 1) for each, own in zip(sets, sites, strict=True)],
+    )
+
+
+def read_nexml(root: Element, source: str, stem: str, notes: list[str]) -> list[tuple[Alignment, Scheme]]:
     label = {otu.get("id"): otu.get("label") or otu.get("id", "") for otu in root.iter("otu")}
     matrices, alignments = root.findall("characters"), []
     for matrix in matrices:
@@ -32,7 +44,8 @@ def read_nexml(root: Element, source: str, stem: str, notes: list[str]) -> list[
         names = [label.get(row.get("otu"), "") for row in matrix.iter("row")]
         limits.check_sequences(source, len(names))
         rows = tuple(map(Row, names, _sequences(matrix)))
-        alignments.append(Alignment(name if len(matrices) > 1 else stem, f"{source} (matrix {name})", rows))
+        place = f"{source} (matrix {name})"
+        alignments.append((Alignment(name if len(matrices) > 1 else stem, place, rows), _scheme(matrix, place)))
     if not alignments:
         raise InputError(f"{source}: there is no DNA matrix in it (protein is not read). Give DNA alignments.")
     return alignments

@@ -9,17 +9,20 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from allopp_ppl.data import limits
-from allopp_ppl.data.formats.alignment import NOT_DNA, SPELLINGS, Row
+from allopp_ppl.data.formats.alignment import NOT_DNA, Row, in_letters
+from allopp_ppl.data.formats.charsets import Charset, Resolver, Scheme
 from allopp_ppl.data.formats.matrices import read_matrix
-from allopp_ppl.data.formats.text import line_of, name_key
+from allopp_ppl.data.formats.text import QUOTED, line_of, name_key, unquote
 from allopp_ppl.errors import InputError
 
-QUOTED = r"'(?:[^'\n]|'')*+'|\"[^\"\n]*+\""
 SPECIAL = re.compile(rf"[\[;]|(?<![^\s=;\]])(?:{QUOTED})")
 BRACKET = re.compile(r"[\[\]]")
 WORD = re.compile(rf"\s*+({QUOTED}|\S++)")
 OPTION = re.compile(rf"(\w++)(?:\s*+=\s*+({QUOTED}|[^\s=]++))?")
-BASE_SET = re.compile(r"[{(]([ACGTUacgtu,]{1,12})[})]")
+MIXED = re.compile(r"datatype\s*+=\s*+mixed\s*+\(([^()]*+)\)", re.I)
+SUBSET = re.compile(rf"({QUOTED}|[^:,]++)\s*+:([^:]*?)(?:,(?=[^:,]*+:)|$)")
+LINK = re.compile(rf"characters\s*+=\s*+({QUOTED}|[^\s)]++)", re.I)
+DNA = ("dna", "rna", "nucleotide")
 DEFINITION = re.compile(rf"\s*+\*?\s*+({QUOTED}|[^\s=]++)[^=]*+=(.*)", re.S)
 
 
@@ -29,13 +32,15 @@ class Command(NamedTuple):
     line: int
 
 
+class Matrix(NamedTuple):
+    title: str | None
+    rows: list[Row]
+    scheme: Scheme
+
+
 class Nexus(NamedTuple):
-    matrices: list[tuple[str | None, list[Row]]]  # with their titles
-    charsets: list[tuple[str, str, int]]  # name, definition, line
-
-
-def unquote(word: str) -> str:
-    return word[1:-1].replace("''", "'") if len(word) > 1 and word[0] == word[-1] and word[0] in "'\"" else word
+    matrices: list[Matrix]
+    scheme: Scheme  # of a file that has no matrix
 
 
 def _comment_end(text: str, start: int, source: str) -> int:
@@ -72,7 +77,7 @@ def _commands(text: str, source: str) -> Iterator[Command]:
 
 
 def _sites(bases: str) -> int:
-    return len(BASE_SET.sub("N", bases))
+    return len(in_letters(bases))
 
 
 def _lines(command: Command) -> Iterator[tuple[int, str, str, str]]:
@@ -117,13 +122,56 @@ def _sequential(command: Command, sites: int) -> list[Row]:
     return [Row(name, "".join(parts), number) for name, number, parts in records]
 
 
+def _by_words(command: Command, sites: int) -> list[Row]:
+    """Whatever the line breaks: a name, and then words until the sites are full."""
+    rows: list[Row] = []
+    parts, length = list[str](), sites
+    for word in WORD.findall(command.text):
+        if length >= sites:
+            rows.append(Row(unquote(word), "", command.line))
+            parts, length = [], 0
+        else:
+            parts.append(word)
+            length += _sites(word)
+            rows[-1] = rows[-1]._replace(bases="".join(parts) if length >= sites else "")
+    return rows
+
+
+def _with_spaced_names(command: Command) -> list[Row]:
+    """A line for each sequence in each block, with the bases in its last word."""
+    rows: dict[str, tuple[int, list[str]]] = {}
+    for number, line in enumerate(command.text.split("\n"), command.line):
+        if words := line.split():
+            rows.setdefault(" ".join(words[:-1]), (number, []))[1].append(words[-1])
+    return [Row(name, "".join(parts), number) for name, (number, parts) in rows.items()]
+
+
+def _rows(command: Command, interleaved: bool, count: int | None, sites: int, source: str) -> list[Row]:
+    """The standard layout or, if that does not give the stated size, a looser one that does."""
+
+    def fits(rows: list[Row]) -> bool:
+        return len(rows) == (count or len(rows)) > 0 and all(row.name and _sites(row.bases) == sites for row in rows)
+
+    looser = (read() for read in (lambda: _with_spaced_names(command), lambda: _by_words(command, sites)))
+    try:
+        rows = _interleaved(command, count, source) if interleaved else _sequential(command, sites)
+    except InputError:
+        if not fits(rows := _with_spaced_names(command)):
+            raise
+    return rows if fits(rows) else next(filter(fits, looser), rows)
+
+
+def _other_data(format: str, line: int) -> list[Charset]:
+    """The sites of a mixed matrix that are not DNA."""
+    found = MIXED.search(format)
+    kinds = SUBSET.findall(found[1]) if found else []
+    return [Charset(f"{kind.strip()} data", sites, line) for kind, sites in kinds if kind.strip().lower() not in DNA]
+
+
 def _decoded(rows: list[Row], sites: int) -> list[Row]:
-    """With match characters and sets of bases written out. Rows with other letters are left for the checks to name."""
-    texts = [
-        BASE_SET.sub(lambda found: "{" + found[1].replace(",", "") + "}", row.bases.upper()).translate(SPELLINGS)
-        for row in rows
-    ]
-    if not sites or not rows or any(NOT_DNA.search(BASE_SET.sub("", text).replace(".", "")) for text in texts):
+    """With match characters written out. Rows with other letters are left for the checks to name."""
+    texts = [row.bases for row in rows]
+    if not sites or not rows or any(NOT_DNA.search(text.replace(".", "")) for text in texts):
         return rows
     lines = "".join(f"t{index} {text}\n" for index, text in enumerate(texts))
     head = f"#NEXUS\nbegin data; dimensions ntax={len(rows)} nchar={sites}; format datatype=dna gap=- missing=? matchchar=.;"
@@ -131,11 +179,8 @@ def _decoded(rows: list[Row], sites: int) -> list[Row]:
     return rows if matrix is None else [row._replace(bases=bases) for row, (_, bases) in zip(rows, matrix, strict=True)]
 
 
-def _matrix(command: Command, options: dict[str, str], source: str) -> list[Row]:
-    place = f"{source}, line {command.line}"
-    kind = options.get("datatype", "dna").lower()
-    if kind not in ("dna", "rna", "nucleotide"):
-        raise InputError(f"{place}: the matrix holds {kind[:40]} data. Give a DNA alignment instead.")
+def _matrix(command: Command, options: dict[str, str], scheme: Scheme) -> list[Row]:
+    source, place = scheme.source, f"{scheme.source}, line {command.line}"
     if "transpose" in options or "nolabels" in options or options.get("labels", "").lower() == "no":
         raise InputError(f"{place}: transposed and unlabelled matrices are not read. Save the alignment as FASTA.")
     if not all(re.fullmatch("[0-9]{1,12}", size) for size in (options.get("nchar", ""), options.get("ntax", "0"))):
@@ -144,7 +189,7 @@ def _matrix(command: Command, options: dict[str, str], source: str) -> list[Row]
     limits.check_sites(source, sites)
     limits.check_sequences(source, count or 0)
     interleaved = options.get("interleave", "no").lower() not in ("no", "false")
-    rows = _interleaved(command, count, source) if interleaved else _sequential(command, sites)
+    rows = _rows(command, interleaved, count, sites, source)
     if count and len(rows) != count:
         raise InputError(
             f"{place}: NTAX is {count} but the matrix has {len(rows)} rows. Correct NTAX, NCHAR or INTERLEAVE."
@@ -163,26 +208,88 @@ def _matrix(command: Command, options: dict[str, str], source: str) -> list[Row]
         for case in {symbol, symbol.swapcase()}
         if len(case) == 1
     }
-    rows = [row._replace(bases=row.bases.translate(table)) for row in rows]
+    rows = [row._replace(bases=in_letters(row.bases.translate(table))) for row in rows]
+    for other in scheme.exclusions:
+        blank = set(Resolver(scheme, sites).sites_of(other).tolist())
+        rows = [
+            row._replace(bases="".join("?" if k in blank else base for k, base in enumerate(row.bases))) for row in rows
+        ]
     return _decoded(rows, sites)
 
 
-def read_nexus(text: str, source: str) -> Nexus:
-    nexus, block, title = Nexus([], []), "", None
+def _add_sets(command: Command, scheme: Scheme, notes: list[str]) -> None:
+    if command.name in ("exclude", "include"):
+        definition, _, option = command.text.partition("/")
+        if option.strip().lower() == "only":
+            scheme.exclusions.append(
+                Charset("include" if command.name == "exclude" else "exclude", "all", command.line)
+            )
+        if definition.strip().lower() in ("gapped", "missambig", "constant", "uninf"):
+            notes.append(
+                f"{scheme.source}, line {command.line}: {command.name} {definition.strip()} was not followed: the model wants those sites."
+            )
+        else:
+            scheme.exclusions.append(Charset(command.name, definition, command.line))
+        return
+    if not (found := DEFINITION.match(command.text)):
+        raise InputError(
+            f"{scheme.source}, line {command.line}: write a {command.name} as '{command.name.upper()} name = ...;'."
+        )
+    charset = Charset(unquote(found[1]), found[2], command.line)
+    if command.name == "charset":
+        scheme.charsets.append(charset)
+    elif command.name == "charpartition":  # IQ-TREE names a model where others name the subset
+        subsets = SUBSET.findall(re.sub(r"\{[^{}]*+\}", "", charset.definition))
+        scheme.subsets += [
+            Charset(unquote(name.strip()), sites, command.line) for name, sites in subsets if sites.strip()
+        ]
+    elif not command.text.lstrip().startswith("*"):
+        notes.append(
+            f"{scheme.source}, line {command.line}: the EXSET {charset.name[:80]!r} has no '*', so its sites were kept."
+        )
+    elif charset.definition.strip():
+        scheme.exclusions.append(charset._replace(name="EXSET"))
+    limits.check_loci(scheme.source, len(scheme.charsets) + len(scheme.subsets))
+
+
+def read_nexus(text: str, source: str, notes: list[str]) -> Nexus:
+    """Sets belong to the matrix that they name, or else to the last before them."""
+    nexus, block, title, linked, format = Nexus([], Scheme(source)), "", None, None, ""
     options: dict[str, str] = {}
+    not_dna: list[str] = []
     for command in _commands(text, source):
         if command.name == "begin":
-            block, title, options = command.text.strip().lower(), None, {}
-        elif command.name == "charset":
-            if not (found := DEFINITION.match(command.text)):
-                raise InputError(f"{source}, line {command.line}: write a charset as 'CHARSET name = 1-500;'.")
-            nexus.charsets.append((unquote(found[1]), found[2], command.line))
-            limits.check_loci(source, len(nexus.charsets))
-        elif block in ("data", "characters"):
+            block, title, linked, options, format = command.text.strip().lower(), None, None, {}, ""
+        elif command.name in ("link", "charset", "charpartition", "exset", "exclude", "include"):
+            named = LINK.search(command.text[:1000])
+            owner = name_key(unquote(named[1])) if named else linked
+            if command.name == "link":
+                linked = owner
+            elif (
+                not owner
+                or len(nexus.matrices) + len(not_dna) < 2
+                or any(name_key(x.title or "") == owner for x in nexus.matrices)
+            ):
+                matrices = [x for x in nexus.matrices if name_key(x.title or "") == owner] or nexus.matrices
+                command = command._replace(text=re.sub(r"\([^()]*+\)(?=\s*+=)", "", command.text, count=1))
+                _add_sets(command, matrices[-1].scheme if matrices else nexus.scheme, notes)
+        elif block in ("data", "characters", "taxa"):
             if command.name == "title":
                 title = unquote(command.text.strip())
             elif command.name in ("dimensions", "format"):
                 options |= {name.lower(): unquote(value) for name, value in OPTION.findall(command.text)}
+                format += command.text
+            elif command.name == "matrix" and not (kind := options.get("datatype", "dna").lower()).startswith(
+                (*DNA, "mixed")
+            ):
+                not_dna.append(f"{source}, line {command.line}: the matrix holds {kind[:40]} data")
             elif command.name == "matrix":
-                nexus.matrices.append((title, _matrix(command, options, source)))
+                scheme = Scheme(source, exclusions=_other_data(format, command.line))
+                nexus.matrices.append(Matrix(title, _matrix(command, options, scheme), scheme))
+                limits.check_loci(source, len(nexus.matrices))
+    if not_dna and not nexus.matrices:
+        raise InputError(f"{not_dna[0]}. Give a DNA alignment instead.")
+    notes += [f"{each}, and was left out." for each in not_dna]
+    for matrix in nexus.matrices[:1]:
+        matrix.scheme.charsets[:0] = nexus.scheme.charsets
     return nexus

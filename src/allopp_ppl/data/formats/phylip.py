@@ -9,16 +9,7 @@ from allopp_ppl.data.formats.matrices import read_matrix
 from allopp_ppl.errors import InputError
 
 HEADER = re.compile(r"\s*+([0-9]{1,12})[ \t]++([0-9]{1,12})[ \tA-Za-z]*+(\n|$)")
-
-
-def _fill_matches(rows: list[Row]) -> list[Row]:
-    """A dot stands for the first sequence's base."""
-    return [
-        row._replace(bases="".join(a if b == "." else b for a, b in zip(rows[0].bases, row.bases, strict=True)))
-        if "." in row.bases
-        else row
-        for row in rows
-    ]
+LATER_HEADER = re.compile(r"^[ \t]*+[0-9]{1,12}[ \t]++[0-9]{1,12}(?:[ \t]++[ISP])?[ \t]*+$", re.M)
 
 
 def _explain(lines: list[tuple[int, str]], count: int, sites: int, source: str) -> InputError:
@@ -38,6 +29,13 @@ def _explain(lines: list[tuple[int, str]], count: int, sites: int, source: str) 
         f"{source}, line 1: the {len(lines)} lines that follow do not make the {count} sequences of {sites} sites that the "
         "header announces, neither interleaved nor sequential. Correct the header, or save the alignment as FASTA."
     )
+
+
+def phylip_blocks(text: str, source: str) -> list[str]:
+    """BPP and PAML put many alignments in one file. Each block keeps its line numbers only if it is the first."""
+    starts = [found.start() for found in LATER_HEADER.finditer(text)]
+    limits.check_loci(source, len(starts))
+    return [text[start:end] for start, end in zip([0, *starts[1:]], [*starts[1:], len(text)], strict=True)]
 
 
 def read_phylip(text: str, source: str) -> list[Row]:
@@ -69,4 +67,4 @@ def read_phylip(text: str, source: str) -> list[Row]:
         raise _explain(lines, count, sites, source)
     if len({tuple(row.bases for row in rows) for rows in readings}) > 1:
         raise InputError(f"{source}: it reads both as interleaved and as sequential PHYLIP. Save it as FASTA instead.")
-    return _fill_matches(readings[0])
+    return readings[0]

@@ -2,12 +2,14 @@
 
 import codecs
 import difflib
+import fnmatch
 import gzip
 import re
 import unicodedata
 import zlib
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 
 from allopp_ppl.data import limits
@@ -19,6 +21,7 @@ MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+QUOTED = r"'(?:[^'\n]|'')*+'|\"[^\"\n]*+\""
 INVISIBLE = re.compile("[\ufeff\u200b-\u200f\u2060\x1a]")
 
 
@@ -73,7 +76,12 @@ def decode(content: bytes, where: str, notes: list[str]) -> str:
 
 
 def read_text(path: Path, notes: list[str], limit: int = limits.FILE_BYTES) -> str:
-    return decode(read_bytes(path, limit), str(path), notes)
+    content = read_bytes(path, limit)
+    if content.startswith(b"PK\x03\x04") or content[257:262] == b"ustar":
+        raise InputError(
+            f"{path}: this is a zip or tar archive. Unpack it first, and give the folder that you unpack it to."
+        )
+    return decode(content, str(path), notes)
 
 
 def tidy(name: str) -> str:
@@ -97,3 +105,17 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 def line_of(text: str, position: int) -> int:
     return text.count("\n", 0, position) + 1
+
+
+def unquote(word: str) -> str:
+    return word[1:-1].replace("''", "'") if len(word) > 1 and word[0] == word[-1] and word[0] in "'\"" else word
+
+
+@lru_cache(maxsize=4096)
+def _pattern(pattern: str) -> re.Pattern[str]:
+    return re.compile(fnmatch.translate(re.sub(r"([?\[])", r"[\1]", name_key(pattern))))
+
+
+def matches(key: str, pattern: str) -> bool:
+    """`key` is a `name_key`. Only `*` is special in the pattern."""
+    return _pattern(pattern).match(key) is not None

@@ -5,7 +5,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from itertools import islice
 from os import PathLike
 from pathlib import Path
@@ -55,9 +55,20 @@ def _split(text: str, separator: str, source: str, rows: int) -> Cells:
         ) from None
 
 
+def _with_row_names(cells: Cells, separator: str) -> Cells:
+    """R's `write.table` gives every row a name, and the header no cell for it."""
+    if len(cells) < 2 or not all(len(row) == len(cells[0][1]) + 1 and row[-1] for _, row in cells[1:]):
+        return cells
+    names, has_sequences = [row[0] for _, row in cells[1:]], "sequence" in find_columns(cells[0][1])
+    if len(set(names)) < len(names) or not (all(map(str.isdecimal, names)) or (separator != " " and not has_sequences)):
+        return cells
+    return [(cells[0][0], ["" if has_sequences else "sequence", *cells[0][1]]), *cells[1:]]
+
+
 def _from_text(text: str, source: str) -> Cells:
     separator = max("\t,;| ", key=lambda each: _header_score(_split(text[:100_000], each, source, 50)))
     cells = _split(text, separator, source, MOST_ROWS + 1)
+    cells = _with_row_names(cells, separator)
     if separator == " ":  # a name with a space in it would shift the columns without a word
         header = max(cells[:50], key=lambda row: len(find_columns(row[1])), default=(0, []))
         width = len([cell for cell in header[1] if cell])
@@ -93,19 +104,19 @@ def _from_workbook(content: bytes, source: str) -> Cells:
     return max(sheets, key=_header_score, default=[])
 
 
-def samples_from_bytes(content: bytes, source: str, notes: list[str]) -> Samples:
+def samples_from_bytes(content: bytes, source: str, notes: list[str], known: Collection[str] = ()) -> Samples:
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{source}: an Excel file in the old format. Save it as .xlsx or CSV.")
     is_workbook = content.startswith(b"PK\x03\x04")
     cells = _from_workbook(content, source) if is_workbook else _from_text(decode(content, source, notes), source)
     limits.enforce(source, "rows", len(cells), MOST_ROWS, "List each sequence name once.")
-    return samples_from_cells(cells, source)
+    return samples_from_cells(cells, source, known)
 
 
-def read_samples(table: Any, notes: list[str]) -> Samples:
+def read_samples(table: Any, notes: list[str], known: Collection[str] = ()) -> Samples:
     """From a path, a pandas table, a list of dictionaries, a dictionary of columns, or one keyed by sequence."""
     if isinstance(table, str | PathLike):
-        return samples_from_bytes(read_bytes(Path(table), limits.TABLE_BYTES), str(table), notes)
+        return samples_from_bytes(read_bytes(Path(table), limits.TABLE_BYTES), str(table), notes, known)
     if hasattr(table, "to_dict") and hasattr(table, "columns"):
         table = (table.reset_index() if table.index.name else table).astype(object)
         table = table.where(table.notna(), None).to_dict("records")
@@ -116,11 +127,16 @@ def read_samples(table: Any, notes: list[str]) -> Samples:
             table = [
                 {"sequence": name, **row} if isinstance(row, Mapping) else (name, *row) for name, row in table.items()
             ]
-        records = [row if isinstance(row, Mapping) else dict(zip(COLUMNS, row, strict=True)) for row in table]
+        records = [
+            row
+            if isinstance(row, Mapping)
+            else dict(zip([*COLUMNS, "subgenomes"][: max(len(row), 4)], row, strict=True))
+            for row in table
+        ]
     except (TypeError, ValueError):
         raise InputError(
             "samples: give a file, a pandas table, or rows of sequence, individual, species and ploidy."
         ) from None
     header = list(dict.fromkeys(column for record in records for column in record))
     rows = [list(map(str, header)), *([_text_of(record.get(column)) for column in header] for record in records)]
-    return samples_from_cells(list(enumerate(rows, 1)), "the samples table")
+    return samples_from_cells(list(enumerate(rows, 1)), "the samples table", known)

@@ -1,48 +1,84 @@
 """A first samples table, guessed from the sequence names."""
 
-import re
 from collections import Counter
+from collections.abc import Iterable
 from os import PathLike
+from os.path import commonprefix
 from pathlib import Path
 from typing import Any
 
-from allopp_ppl.data.formats.text import name_key
+from allopp_ppl.data import limits
+from allopp_ppl.data.formats.text import matches, name_key
 from allopp_ppl.data.sources import read_sources
 from allopp_ppl.data.table.cells import write_table
+from allopp_ppl.data.table.matching import spellings
+from allopp_ppl.data.table.naming import Guess, guess_samples, listed_names, names_in
 from allopp_ppl.errors import InputError, writing
 
-COPY_MARK = re.compile(
-    r"(?:[_.-](?:clone|copy|allele|hap|homoeolog|homeolog)_?\w{1,3}|[_.-][A-Za-z]|(?<=\d)[A-Za-z]|\.\d)$"
-)
+USUAL = 0.1  # an individual's copies are the most that it has at this share of its loci
+FEWEST_FOR_PATTERN = 3
 
 
-def _species(individual: str) -> str:
-    """The words before the first that has a digit in it, at most two; or else the letters at the start."""
-    words = re.match(r"[^\W\d_]+(?:[_.-][^\W\d_]{2,}(?![^_.-]))?", individual)
-    return words[0] if words else individual
+def _ploidies(guesses: list[list[Guess]]) -> dict[str, tuple[int, str]]:
+    """Each species' ploidy, and what it was guessed from."""
+    counts: dict[tuple[str, str], list[int]] = {}
+    for own in guesses:
+        for who, copies in Counter(guess[:2] for guess in own).items():
+            counts.setdefault(who, []).append(copies)
+    with_alleles, most = {guess.species for own in guesses for guess in own if guess.has_alleles}, Counter[str]()
+    for (_, species), seen in counts.items():
+        most[species] = max(most[species], sorted(seen, reverse=True)[int(USUAL * len(seen))])
+    return {
+        species: (max(copies, 2), f"{copies} allele(s)")
+        if species in with_alleles
+        else (min(2 * copies, limits.PLOIDY), f"{copies} sequence(s)")
+        for species, copies in most.items()
+    }
 
 
-def draft_samples(data: Any, out: str | PathLike[str], *, partitions: str | PathLike[str] | None = None) -> Path:
-    """Write a samples table to `out`. Its last column says what was guessed in each row, and from what."""
-    out, sources = Path(out), read_sources(data, partitions)
+def _rows_for(individual: str, own: list[str], others: Iterable[str]) -> list[str]:
+    """One pattern, if that takes all the individual's names and no other."""
+    if len(own) < FEWEST_FOR_PATTERN:
+        return own
+    keys, others = [name_key(name) for name in own], list(others)
+    head, tail = commonprefix(keys), commonprefix([key[::-1] for key in keys])[::-1]
+    for pattern in (f"{head}*", f"*{tail}", f"{head}*{tail}", f"*{individual}*", f"*_{individual}_*"):
+        if all(matches(key, pattern) for key in keys) and not any(matches(key, pattern) for key in others):
+            return [pattern]
+    return own
+
+
+def draft_samples(
+    data: Any,
+    out: str | PathLike[str],
+    *,
+    partitions: str | PathLike[str] | None = None,
+    exclude_locus: str | Iterable[str] = (),
+) -> Path:
+    """Write a samples table to `out`. Its last column says what was guessed in each row, and from what. The other arguments
+    are those of `load`."""
+    out, sources = Path(out), read_sources(data, partitions, exclude_locus)
     if sources.problems:
         raise InputError(*sources.problems)
     if out.exists():
         raise InputError(f"{out}: it exists already and is left as it is. Give another name with --out.")
-    individual_of: dict[str, str] = {}
-    most_copies: Counter[str] = Counter()
-    for alignment in sources.alignments:
-        names = [row.name for row in alignment.rows if row.bases.strip("-?N")]
-        if alignment.has_descriptions and len(words := [name.split()[0] for name in names]) == len(set(words)):
-            names = words
-        individuals = [individual_of.setdefault(name, COPY_MARK.sub("", name_key(name)) or name) for name in names]
-        for individual, copies in Counter(individuals).items():
-            most_copies[_species(individual)] = max(most_copies[_species(individual)], copies)
+    names = listed_names(sources.alignments)
+    guesses = guess_samples(sources.alignments, names)
+    owner = {name: guess[1::-1] for own in zip(names, guesses, strict=True) for name, guess in zip(*own, strict=True)}
+    keys = {
+        (key, owner[name])
+        for alignment, own in zip(sources.alignments, names, strict=True)
+        for name, whole in zip(own, names_in(alignment), strict=True)
+        for key in spellings(whole, alignment)
+    }
     rows: list[list[Any]] = [["sequence", "individual", "species", "ploidy", "guess"]]
-    for name, individual in sorted(individual_of.items()):
-        copies = most_copies[_species(individual)]
-        reason = f"guessed: individual and species from the name; ploidy from up to {copies} sequence(s) an individual"
-        rows.append([name, individual, _species(individual), 2 * copies, reason])
+    ploidies = _ploidies(guesses)
+    for who in sorted(set(owner.values())):
+        (species, individual), own = who, sorted(name for name in owner if owner[name] == who)
+        ploidy, evidence = ploidies[species]
+        reason = f"guessed: individual and species from the name; ploidy from {evidence} an individual"
+        listed = _rows_for(individual, own, (key for key, whose in keys if whose != who))
+        rows += [[name, individual, species, ploidy, reason] for name in listed]
     with writing(out):
         write_table(out, rows)
     return out

@@ -1,12 +1,14 @@
 """The samples table: which individual and species each sequence comes from."""
 
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from allopp_ppl.data import limits
 from allopp_ppl.data.dataset import Sample
 from allopp_ppl.data.formats.text import name_key, shorten, tidy
+from allopp_ppl.data.table.ploidy import counts_sets, from_genomes, read_ploidy
+from allopp_ppl.data.table.spelling import Spelling, suspected_typos
 from allopp_ppl.errors import InputError
 
 COLUMNS = {  # the earlier name wins where a table has several
@@ -15,55 +17,58 @@ COLUMNS = {  # the earlier name wins where a table has several
     "species": "species speciesname taxon taxonname taxa sp population",
     "ploidy": "ploidy ploidylevel ploidies cytotype genome subgenome",
 }
-PLOIDY_WORDS = {
-    "ha": 1,
-    "mono": 1,
-    "di": 2,
-    "tri": 3,
-    "tetra": 4,
-    "penta": 5,
-    "hexa": 6,
-    "hepta": 7,
-    "octo": 8,
-    "octa": 8,
-    "deca": 10,
-    "dodeca": 12,
-}
+SUBGENOMES = ("subgenomes", "nsubgenomes", "numberofsubgenomes")
+BLANK = ("", "na", "n/a", "nan", "-")
+
+
+class Entry(NamedTuple):
+    place: str
+    sequence: str
+    individual: str
+    species: str
+    ploidy: str
+    subgenomes: str = ""
 
 
 @dataclass(frozen=True)
 class Samples:
     source: str
-    by_key: dict[str, Sample]
-    ploidy: dict[str, int]
+    by_key: dict[str, Sample] = field(default_factory=dict)  # a key with * in it is also a pattern
+    ploidy: dict[str, int] = field(default_factory=dict)
+    subgenomes: dict[str, int] = field(default_factory=dict)  # where they are stated
+    warnings: list[str] = field(default_factory=list)
 
 
-def _ploidy(text: str) -> int | None:
-    text = text.casefold().replace(" ", "").replace("×", "x")
-    if number := re.fullmatch(r"(?:2n=)?(\d{1,3})(?:[.,]0+)?(?:e\+?0+)?[xn]?", text):
-        return int(number[1])
-    return PLOIDY_WORDS.get(text.removeprefix("allo").removesuffix("ploid")) if text.endswith("ploid") else None
+def _fault(samples: Samples, species: str, ploidy: int | str, subgenomes: str) -> str:
+    if isinstance(ploidy, str):
+        return ploidy
+    if samples.ploidy.setdefault(species, ploidy) != ploidy:
+        return (
+            f"ploidy {ploidy} here but {samples.ploidy[species]} above. Give each cytotype a species name of its own."
+        )
+    if subgenomes.casefold() in BLANK:
+        return ""
+    if (
+        not (found := re.fullmatch(r"([0-9]{1,2})(?:[.,]0+)?(?:e\+?0+)?", subgenomes, re.I))
+        or not 1 <= int(found[1]) <= ploidy
+    ):
+        return f"{shorten(subgenomes)} subgenomes. Give a number from 1 to its ploidy, or leave the cell empty."
+    if samples.subgenomes.setdefault(species, int(found[1])) != int(found[1]):
+        return f"{found[1]} subgenomes here but {samples.subgenomes[species]} above. Give all its rows the same number."
+    return ""
 
 
-def samples_from_rows(rows: Iterable[tuple[str, str, str, str, str]], source: str) -> Samples:
-    """From rows of place, sequence, individual, species and ploidy."""
-    samples, problems, spelling = Samples(source, {}, {}), [], dict[str, str]()
-    reported: set[str] = set()
+def samples_from_rows(rows: Iterable[Entry], source: str) -> Samples:
+    rows, samples, problems, reported = list(rows), Samples(source), [], set[str]()
+    spelling, sets = Spelling(samples.warnings), counts_sets([row.ploidy for row in rows])
     for place, *cells in rows:
-        sequence, individual, species, stated = map(tidy, cells)
-        if empty := [column for column, cell in zip(COLUMNS, cells, strict=True) if not cell.strip()]:
+        sequence, individual, species, stated, subgenomes = map(tidy, cells)
+        if empty := [column for column, cell in zip(COLUMNS, cells, strict=False) if not cell.strip()]:
             problems.append(f"{place}: no {' and no '.join(empty)} is given. Fill in the row, or remove it.")
             continue
-        species = spelling.setdefault(name_key(species), species)
-        individual = spelling.setdefault(f"{name_key(species)} {name_key(individual)}", individual)
-        ploidy, sample, fault = _ploidy(stated), Sample(sequence, individual, species), ""
-        if ploidy is None:
-            fault = f"the ploidy {shorten(stated)}, which is not understood. Write it as 4, 4x or tetraploid."
-        elif ploidy % 2 or not 2 <= ploidy <= limits.PLOIDY:
-            fault = f"ploidy {ploidy}. Only even ploidies from 2 to {limits.PLOIDY} are modelled: correct it, or leave the species out."
-        elif samples.ploidy.setdefault(species, ploidy) != ploidy:
-            fault = f"ploidy {ploidy} here but {samples.ploidy[species]} above. Give each cytotype a species name of its own."
-        if fault and species not in reported:
+        species = spelling.usual(place, "species", species)
+        sample = Sample(sequence, spelling.usual(place, "individual", individual, species), species)
+        if (fault := _fault(samples, species, read_ploidy(stated, sets), subgenomes)) and species not in reported:
             reported.add(species)
             problems.append(f"{place}: the species {shorten(species)} has {fault}")
         if samples.by_key.setdefault(name_key(sequence), sample)[1:] != sample[1:]:
@@ -74,6 +79,11 @@ def samples_from_rows(rows: Iterable[tuple[str, str, str, str, str]], source: st
         problems.append(f"{source}: the table has no rows. List one sequence a row.")
     if problems:
         raise InputError(*problems)
+    samples.warnings.extend(suspected_typos(source, list(samples.by_key.values()), samples.ploidy))
+    if min(samples.ploidy.values()) > 4 and all(row.ploidy.strip().isdecimal() for row in rows):
+        samples.warnings.append(
+            f"{source}: no ploidy is below {min(samples.ploidy.values())}. If these are chromosome counts, give the number of sets instead."
+        )
     return samples
 
 
@@ -93,26 +103,61 @@ def find_columns(header: Sequence[str]) -> dict[str, int]:
     return found
 
 
-def samples_from_cells(cells: Sequence[tuple[int, Sequence[str]]], source: str) -> Samples:
-    """From numbered rows of cells, among which the header is looked for."""
+def _cell(row: Sequence[str], place: int | None) -> str:
+    return row[place] if place is not None and place < len(row) else ""
+
+
+def _with_genomes(entries: list[Entry], title: str, samples_source: str) -> tuple[list[Entry], list[str]]:
+    ploidy = from_genomes([(name_key(entry.species), entry.ploidy) for entry in entries if entry.ploidy.strip()])
+    if ploidy is None:
+        raise InputError(
+            f"{samples_source}: found no column for ploidy, and the column {title!r} does not give it. Add one."
+        )
+    said = f"{samples_source}: there is no column for ploidy, so it was worked out from the column {title!r}. Check it, or add one."
+    return [x._replace(ploidy=str(ploidy[name_key(x.species)]) if x.ploidy.strip() else "") for x in entries], [said]
+
+
+def samples_from_cells(cells: Sequence[tuple[int, Sequence[str]]], source: str, known: Collection[str] = ()) -> Samples:
+    """From numbered rows of cells, among which the header is looked for. The `known` names of sequences tell which of
+    several columns holds them."""
     cells = [(number, row) for number, row in cells if any(cell.strip() for cell in row)]
     start = max(range(min(len(cells), 50)), key=lambda index: len(find_columns(cells[index][1])), default=0)
     line, header = cells[start] if cells else (1, [])
-    columns = find_columns(header)
+    columns, titles = find_columns(header), list(map(_folded, header))
     if missing := [column for column in COLUMNS if column not in columns]:
         raise InputError(
             f"{source}, line {line}: found no column for {', '.join(missing)}. "
             "The table needs a header with the columns sequence, individual, species and ploidy."
         )
-    rows = []
-    for number, row in cells[start + 1 :]:
-        values = [row[columns[column]] if columns[column] < len(row) else "" for column in COLUMNS]
-        is_remark = row[0].lstrip().startswith("#") and not all(values)
-        if not is_remark and list(map(_folded, row)) != list(map(_folded, header)):
-            rows.append([f"{source}, line {number}", *values])
-    if _folded(header[columns["ploidy"]]).endswith("genome"):  # AlloppDT's table: a letter for each subgenome
-        letters: dict[str, set[str]] = {}
-        for _, _, _, species, letter in rows:
-            letters.setdefault(name_key(species), set()).add(letter.strip().upper())
-        rows = [[*row[:4], str(2 * len(letters[name_key(row[3])])) if row[4].strip() else ""] for row in rows]
-    return samples_from_rows([(a, b, c, d, e) for a, b, c, d, e in rows], source)
+    body = [
+        (number, row)
+        for number, row in cells[start + 1 :]
+        if not (row[0].lstrip().startswith("#") and not all(_cell(row, k) for k in columns.values()))
+        and list(map(_folded, row)) != titles
+    ]
+    warnings = []
+    hits = [sum(name_key(_cell(row, place)) in known for _, row in body[:2000]) for place in range(len(header))]
+    if (
+        not hits[columns["sequence"]]
+        and (best := max(set(range(len(hits))) - {*columns.values()}, key=hits.__getitem__, default=None)) is not None
+        and hits[best]
+    ):
+        warnings.append(
+            f"{source}: the names of the sequences were taken from the column {header[best]!r}, not {header[columns['sequence']]!r}."
+        )
+        columns["sequence"] = best
+    places = [
+        *(columns[column] for column in COLUMNS),
+        next((titles.index(name) for name in SUBGENOMES if name in titles), None),
+    ]
+    entries = [Entry(f"{source}, line {number}", *(_cell(row, place) for place in places)) for number, row in body]
+    if titles[columns["ploidy"]].endswith("genome"):
+        entries, said = _with_genomes(entries, header[columns["ploidy"]], source)
+        warnings += said
+    if "guess" in titles and (guessed := sum(bool(_cell(row, titles.index("guess")).strip()) for _, row in body)):
+        warnings.append(
+            f"{source}: {guessed} of its rows are still marked as guesses. Check each, and then empty its cell in the column 'guess'."
+        )
+    samples = samples_from_rows(entries, source)
+    samples.warnings.extend(warnings)
+    return samples

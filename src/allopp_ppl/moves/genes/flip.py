@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from allopp_ppl.model.spec import ModelSpec
+from allopp_ppl.model.strays import at_home
 from allopp_ppl.moves.chain import Chain
-from allopp_ppl.moves.chance import fold, index_below, uniforms
+from allopp_ppl.moves.chance import index_below, uniforms
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.proposal import Proposal, unchanged
 from allopp_ppl.moves.responses.carry import CARRY
@@ -24,11 +25,12 @@ SEQUENCES_A_TURN, MOST_TURNS = 16, 6
 USEFUL_ACCEPTANCE = 0.1
 
 
-def _flip(spec: ModelSpec, who: Array, holds: Array, tree: GeneTree, individual: Array, uniform: Array) -> Array:
+def _flip(
+    spec: ModelSpec, who: Array, holds: Array, tree: GeneTree, individual: Array, species: Array, uniform: Array
+) -> Array:
     taxa = spec.taxa
-    species = jnp.asarray(taxa.species_of_tip)[tree.tip_of]
     base, subgenomes = jnp.asarray(taxa.first_tip)[species], jnp.asarray(taxa.subgenomes)[species]
-    polyploid = (subgenomes > 1) & tree.real_sequence
+    polyploid = (subgenomes > 1) & tree.real_sequence & at_home(taxa, species, tree.tip_of)
     same = individual[:, None] == individual[None, :]
     one = choose(uniform[0], polyploid)
 
@@ -48,8 +50,9 @@ def _flip(spec: ModelSpec, who: Array, holds: Array, tree: GeneTree, individual:
         return flipped
 
     # One allele moves to a subgenome that has room, or trades subgenomes with another of its individual.
-    tip, other = base[one] + a[one], choose(uniform[1], same[one])
-    alone = jnp.where((same[one] & (tree.tip_of == tip)).sum() < 2, put(tree.tip_of, one, tip), tree.tip_of)
+    tip, other = base[one] + a[one], choose(uniform[1], same[one] & polyploid)
+    has_room = spec.strays | ((same[one] & (tree.tip_of == tip)).sum() < 2)  # with strays, the prior weighs a surplus
+    alone = jnp.where(has_room, put(tree.tip_of, one, tip), tree.tip_of)
     traded = put(put(tree.tip_of, one, tree.tip_of[other]), other, tree.tip_of[one])
     return jnp.where((who == ALLELE) & polyploid.any(), jnp.where(uniform[3] < 0.5, alone, traded), flipped)
 
@@ -57,8 +60,8 @@ def _flip(spec: ModelSpec, who: Array, holds: Array, tree: GeneTree, individual:
 def flip(turn: Turn, who: Int[Array, ""], chain: Chain) -> Proposal:
     """Swap two subgenomes: in one individual, in all with a sequence under a gene node, or in a clade's species."""
     state, spec, loci = chain.state, turn.model.spec, turn.loci
-    uniform, holds = uniforms(fold(turn.key, 1), len(spec.loci), 4), state.topology.above[: spec.taxa.tips]
-    tip_of = jax.vmap(lambda *each: _flip(spec, who, holds, *each))(state.genes, loci.individual, uniform)
+    uniform, holds = uniforms(turn.key, len(spec.loci), 4), state.topology.above[: spec.taxa.tips]
+    tip_of = jax.vmap(lambda *each: _flip(spec, who, holds, *each))(state.genes, loci.individual, loci.species, uniform)
     return unchanged(state)._replace(tip_of=tip_of, moved=tip_of != state.genes.tip_of)
 
 

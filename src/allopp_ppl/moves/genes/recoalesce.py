@@ -24,7 +24,8 @@ from allopp_ppl.moves.workload import Workload, between
 from allopp_ppl.trees.arrays import choose, once, put, select
 from allopp_ppl.trees.gene_tree import GeneTree, height_order, parents, regraft, renumber, reorder, representatives
 from allopp_ppl.trees.segments import Segments, first_arrival, to_height, to_level
-from allopp_ppl.trees.species_tree import Topology, is_leg
+from allopp_ppl.trees.species_tree import Topology
+from allopp_ppl.trees.taxa import Taxa
 
 ANYWHERE, NEXT_DOOR, FROM_LEGS = range(3)
 PATIENCE = 3.0  # the mean wait next door, in levels; the coalescent's is 1
@@ -43,7 +44,7 @@ class Levelled(NamedTuple):
 def levelled(segments: Segments, tree: GeneTree) -> Levelled:
     tip = tree.tip_of[representatives(tree)]
     inner, _ = to_level(segments, tip[tree.capacity :], tree.height)
-    return Levelled(tree, tip, jnp.concatenate([segments.level[tree.tip_of], inner]))
+    return Levelled(tree, tip, jnp.concatenate([segments.tip_level[tree.tip_of], inner]))
 
 
 def _next_door(
@@ -69,11 +70,11 @@ def _next_door(
     return jnp.where(forward.any(), target, origin), arrival, jnp.where(forward.any(), weight[1] - weight[0], -jnp.inf)
 
 
-def _leg_ends(segments: Segments, topology: Topology) -> Float[Array, "2 tip"]:
-    """The heights between which each tip's path runs from its subtree's root to a parent; both 0 for a diploid."""
-    passes = topology.above[: len(segments.on_path)] & is_leg(topology)[None, :]
-    ends = jnp.stack([segments.bottom[: len(topology.parent)], segments.bottom[topology.parent]])
-    return jnp.where(passes[None], ends[:, None, :], 0.0).sum(2)
+def _leg_ends(taxa: Taxa, segments: Segments, topology: Topology) -> Float[Array, "2 tip"]:
+    """The heights between which each tip's path runs next to hybridizations: an empty span for a diploid."""
+    passes = segments.on_path & ((topology.up >= taxa.nodes) | (jnp.arange(taxa.segments) >= taxa.nodes))[None, :]
+    low = jnp.where(passes, segments.bottom[None, :], jnp.inf).min(1)
+    return jnp.stack([low, jnp.where(passes, segments.top[None, :], 0.0).max(1)])
 
 
 def _cut_chances(leg_ends: Float[Array, "2 tip"], current: Levelled) -> Float[Array, " coalescence"]:
@@ -130,7 +131,11 @@ def recoalesce(turn: Turn, where: Array, chain: Chain) -> tuple[Chain, Tally]:
     key, model, loci, state = turn.key, turn.model, turn.loci, chain.state
     segments, process = model.segments(state.topology, state.sites), process_of(model.spec, state.sites)
     shape = len(state.log_likelihood), 2 * state.genes.capacity + 3
-    leg_ends = _leg_ends(segments, state.topology) if model.execution.glides and model.spec.taxa.is_network else None
+    leg_ends = (
+        _leg_ends(model.spec.taxa, segments, state.topology)
+        if model.execution.glides and model.spec.taxa.is_network
+        else None
+    )
     propose = jax.vmap(partial(_propose, segments, leg_ends, where))
 
     def step(index: Array, carry: tuple[Levelled, Array, Tally]) -> tuple[Levelled, Array, Tally]:

@@ -10,20 +10,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.nn import log_sigmoid
+from jax.nn import log_sigmoid, sigmoid
 from jaxtyping import Array, Bool, Float
 from numpyro.distributions import biject_to
 
 from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.coalescent import Placement, place
 from allopp_ppl.model.joint import GENE_SITES, Model, log_terms, traced
+from allopp_ppl.moves.entries import POWER_OF_HEIGHT
 from allopp_ppl.moves.state import State
-from allopp_ppl.trees.arrays import ancestry
+from allopp_ppl.trees.arrays import ancestry, first
 from allopp_ppl.trees.gene_tree import parents
-from allopp_ppl.trees.species_tree import Sites, Topology, active_slots, is_tied, spread
+from allopp_ppl.trees.hybridizations import hybrid_bounds, place_hybridizations
+from allopp_ppl.trees.species_tree import Sites, Topology, active_slots, node_heights
 from allopp_ppl.trees.taxa import Taxa
-
-POWER_OF_HEIGHT = {"eta": 1, "theta_tip": 1, "theta_rootward": 1, "theta_hybrid": 1, "lambda": -1, "rate": -1}
 
 
 class Frame(NamedTuple):
@@ -38,36 +38,41 @@ def _logit(part: Array, whole: Array) -> Array:
     return jnp.log(part) - jnp.log(whole - part)
 
 
+def _lowest_in_lineage(taxa: Taxa, topology: Topology, values: Float[Array, " mul_node"]) -> Float[Array, " mul_node"]:
+    lineage = topology.lineage[: taxa.nodes]
+    return jnp.where(lineage[:, None] == lineage[None, :], values[None, :], jnp.inf).min(1)
+
+
 def _species_to_coordinates(taxa: Taxa, topology: Topology, sites: Sites) -> Sites:
-    history = spread(taxa, topology, sites)
-    parent_height = history.height[topology.parent]
-    ceiling = jnp.minimum(parent_height, parent_height[topology.twin])
+    ceiling = _lowest_in_lineage(taxa, topology, node_heights(taxa, topology, sites)[topology.parent[: taxa.nodes]])
     inner = jnp.where(topology.heights.active, _logit(sites["node_height"], ceiling[topology.heights.owner]), 0.0)
     coordinates = {"node_height": jnp.concatenate([jnp.log(sites["node_height"][:1]), inner[1:]])}
     if taxa.is_network:
-        low, high = history.height[topology.hybrids.owner], ceiling[topology.hybrids.owner]
-        place_between = _logit(sites["hybrid_height"] - low, high - low)
-        coordinates["hybrid_height"] = jnp.where(topology.hybrids.active, place_between, 0.0)
+        low, high = hybrid_bounds(taxa, topology, sites)
+        coordinates["hybrid_height"] = jnp.where(
+            topology.hybrids.active, _logit(sites["hybrid_height"] - low, high - low), 0.0
+        )
     return coordinates
 
 
 def _species_heights(taxa: Taxa, topology: Topology, coordinates: Sites) -> tuple[Sites, Float[Array, ""]]:
-    inner, tied, slots = coordinates["node_height"], is_tied(topology), topology.heights
-    log_fraction = jnp.concatenate([inner[:1], log_sigmoid(inner[1:])])[slots.of_node]
-    same_part = topology.above & (tied[:, None] == tied[None, :]) & (jnp.arange(taxa.nodes) >= taxa.tips)[None, :]
-    log_height = jnp.where(same_part, log_fraction[None, :], 0.0).sum(1)
-    sites, log_jacobian = {}, jnp.where(slots.active[1:], log_sigmoid(-inner[1:]), 0.0).sum()
-    if taxa.is_network:
-        hybrids, hybrid = topology.hybrids, coordinates["hybrid_height"]
-        ends = log_height[topology.parent[jnp.stack([hybrids.owner, topology.twin[hybrids.owner]])]]
-        log_high = ends.min(0)
-        log_height += jnp.where(tied, log_high[hybrids.of_node], 0.0)
-        low = jnp.where(hybrids.active & (hybrids.owner >= taxa.tips), jnp.exp(log_height[hybrids.owner]), 0.0)
-        log_rise = jnp.log(jnp.exp(log_high) - low) + log_sigmoid(hybrid)
-        sites["hybrid_height"] = jnp.where(hybrids.active, low + jnp.exp(log_rise), 1.0)
-        log_jacobian += jnp.where(hybrids.active, log_rise + log_sigmoid(-hybrid), 0.0).sum()
+    inner, slots, n = coordinates["node_height"], topology.heights, taxa.nodes
+    strands, above = topology.strands[:n], topology.above[:n, :n] & (jnp.arange(n) >= taxa.tips)[None, :]
+    log_fraction = jnp.concatenate([inner[:1], log_sigmoid(inner[1:])])[slots.of_node[:n]]
+    log_height = jnp.where(above & (strands[:, None] == strands[None, :]), log_fraction[None, :], 0.0).sum(1)
+    log_jacobian = jnp.where(slots.active[1:], log_sigmoid(-inner[1:]), 0.0).sum()
+    if taxa.is_network:  # a subtree of k subgenomes hangs from the lowest node of fewer that its strands reach
+        reached = first(above & (strands[None, :] < strands[:, None]))
+        for k in range(2, max(taxa.subgenomes) + 1):
+            log_height += jnp.where(strands == k, _lowest_in_lineage(taxa, topology, log_height[reached]), 0.0)
     log_height = jnp.where(slots.active, log_height[slots.owner], 0.0)
-    return {**sites, "node_height": jnp.exp(log_height)}, log_jacobian + log_height.sum()
+    sites = {"node_height": jnp.exp(log_height)}
+    if taxa.is_network:
+        hybrid = coordinates["hybrid_height"]
+        sites["hybrid_height"], room = place_hybridizations(taxa, topology, sites["node_height"], sigmoid(hybrid))
+        log_stretch = jnp.log(room) + log_sigmoid(hybrid) + log_sigmoid(-hybrid)
+        log_jacobian += jnp.where(topology.hybrids.active, log_stretch, 0.0).sum()
+    return sites, log_jacobian + log_height.sum()
 
 
 def _bijection(site: dict[str, Any]) -> Any:
@@ -155,7 +160,7 @@ def from_coordinates(model: Model, loci: Loci, state: State, frame: Frame, coord
 
     terms = log_terms(traced(model, value_of, loci, topology, genes, frame.placement))
     total = jnp.stack([*jacobians, *(term.sum() for term in terms.values())]).sum()
-    coalescent, likelihood = terms.pop("coalescent"), terms.pop("likelihood")
+    by_locus = [terms.pop(name) for name in ("coalescent", "likelihood", "assignment")]
     log_prior = jnp.stack([term.sum() for name, term in terms.items() if name not in GENE_SITES]).sum()
     genes = genes._replace(height=sites.pop("gene_height"), deviate=sites.pop("branch_deviate", genes.deviate))
-    return total, State(topology, sites, genes, log_prior, coalescent, likelihood)
+    return total, State(topology, sites, genes, log_prior, *by_locus)

@@ -37,7 +37,7 @@ def glide(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
         carried, by_locus = jax.vmap(carry, (None, None, 0, 0))(
             old, model.segments(topology, sites), genes, genes.tip_of
         )
-        reached = evaluate(model, loci, topology, sites, carried)
+        reached = evaluate(model, loci, topology, sites, carried, state.log_assignment)
         by_locus += reached.log_coalescent + reached.log_likelihood
         return reached.log_prior + log_jacobian + by_locus.sum(), reached
 

@@ -27,7 +27,7 @@ def carry(
         return segments.level[segments.ancestor[tips[left], tips[right]]]
 
     inner, log_theta = to_level(old, tree.tip_of[left], tree.height)
-    level = jnp.concatenate([old.level[tree.tip_of], inner])
+    level = jnp.concatenate([old.tip_level[tree.tip_of], inner])
     wait = inner - jnp.maximum(level[tree.children].max(1), meeting(old, tree.tip_of))
     floor = meeting(new, tip_of)
 
@@ -35,7 +35,7 @@ def carry(
         value = wait[j] + jnp.maximum(level[tree.children[j]].max(), floor[j])
         return jax.lax.dynamic_update_index_in_dim(level, value, n + j, 0)
 
-    level = jax.lax.fori_loop(0, n - 1, step, jnp.concatenate([new.level[tip_of], inner]))
+    level = jax.lax.fori_loop(0, n - 1, step, jnp.concatenate([new.tip_level[tip_of], inner]))
     height, new_log_theta = to_height(new, tip_of[left], level[n:])
     carried = tree._replace(height=jnp.where(tree.real, height, 1.0), tip_of=tip_of)
     return sort_by_height(carried), jnp.where(tree.real, new_log_theta - log_theta, 0.0).sum()

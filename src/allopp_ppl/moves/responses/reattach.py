@@ -66,7 +66,7 @@ def reattach(
 
     def view(segments: Segments, tips: Array) -> tuple[_View, Array]:
         inner, log_theta = to_level(segments, tips[below[n:]], tree.height)
-        level = jnp.concatenate([segments.level[tips], inner])
+        level = jnp.concatenate([segments.tip_level[tips], inner])
         end = jnp.where(stays, jnp.where(parent == node, jnp.inf, level[parent]), -jnp.inf)
         return _View(segments, tips[below], level, end), log_theta
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from allopp_ppl.model.coalescent import log_coalescent
+from allopp_ppl.model.strays import log_assignment
 from allopp_ppl.model.substitution import process_of
 from allopp_ppl.moves import state as metropolis
 from allopp_ppl.moves.chain import Chain, nudge
@@ -31,6 +32,7 @@ def respond(turn: Turn, state: State, proposal: Proposal) -> tuple[State, Tally]
     def attempt() -> tuple[GeneTree, Array, Array, Array]:
         new = model.segments(proposal.topology, proposal.sites)
         responded, log_hastings = turn.call(lambda move: move.response, state, proposal, new)
+        responded = responded._replace(pendant=proposal.pendant)
         coalescent = log_coalescent(new, responded)
         fits = coalescent != -jnp.inf
         likelihood = jax.lax.cond(
@@ -46,6 +48,12 @@ def respond(turn: Turn, state: State, proposal: Proposal) -> tuple[State, Tally]
     offered = proposal.log_hastings > -jnp.inf
     responded, coalescent, likelihood, log_hastings = jax.lax.cond(offered & (log_prior > -jnp.inf), attempt, refuse)
     change = coalescent - state.log_coalescent + likelihood - state.log_likelihood
+    assignment = state.log_assignment
+    if model.spec.strays:
+        assignment = jax.lax.cond(
+            by_locus, lambda: log_assignment(model.spec, state.sites, loci, responded), lambda: state.log_assignment
+        )
+        change, log_hastings = change + assignment - state.log_assignment, log_hastings + proposal.locus_hastings
     total = jnp.where(offered, change.sum() + log_prior - state.log_prior, -jnp.inf)
     uniform = uniforms(key, count)
     each, local_tally = metropolis.decide(uniform, jnp.where(proposal.moved.any(1), change, -jnp.inf), log_hastings)
@@ -58,22 +66,27 @@ def respond(turn: Turn, state: State, proposal: Proposal) -> tuple[State, Tally]
     )
     local = select(
         jnp.where(by_locus, each, whole),
-        (responded, coalescent, likelihood),
-        (genes, state.log_coalescent, state.log_likelihood),
+        (responded, coalescent, likelihood, assignment),
+        (genes, state.log_coalescent, state.log_likelihood, state.log_assignment),
     )
     local_tally = local_tally._replace(tried=proposal.moved.any(1).sum(dtype=float))
     return State(shared[0], shared[1], local[0], shared[2], *local[1:]), select(by_locus, local_tally, tally)
 
 
-def _propose_and_respond(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
-    proposal, tuning, window = turn.call(lambda move: move.proposal, chain), chain.tuning, chain.window
-    state, tally = respond(replace(turn, key=fold(turn.key, 2)), chain.state, proposal)
-
-    (moves, entries), place = tuning.log_shift.shape, (turn.move, proposal.entry)
-    used = (jnp.arange(moves) == turn.move)[:, None] & (jnp.arange(entries) == proposal.entry)[None, :] & turn.adapting
+def tune_step(turn: Turn, chain: Chain, entry: Array | int, tally: Tally) -> Chain:
+    """During warm-up, nudge this move's step along `entry` by the outcome."""
+    tuning, window = chain.tuning, chain.window
+    (moves, entries), place = tuning.log_shift.shape, (turn.move, entry)
+    used = (jnp.arange(moves) == turn.move)[:, None] & (jnp.arange(entries) == entry)[None, :] & turn.adapting
     nudged = nudge(tuning.log_shift[place], window.shifts[place], tally.accepted - SHIFT_ACCEPTANCE)
     tuning = tuning._replace(log_shift=jnp.where(used, nudged, tuning.log_shift))
-    return chain._replace(state=state, tuning=tuning, window=window._replace(shifts=window.shifts + used)), tally
+    return chain._replace(tuning=tuning, window=window._replace(shifts=window.shifts + used))
+
+
+def _propose_and_respond(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
+    proposal = replace(turn, key=fold(turn.key, 0)).call(lambda move: move.proposal, chain)
+    state, tally = respond(replace(turn, key=fold(turn.key, 1)), chain.state, proposal)
+    return tune_step(turn, chain._replace(state=state), proposal.entry, tally), tally
 
 
 METROPOLIS_HASTINGS = Part(_propose_and_respond)

@@ -1,106 +1,103 @@
-"""Prune a clade of the species history and graft it elsewhere: SPR.
+"""Prune a lineage of the species history and graft it elsewhere: SPR.
 
-One proposal moves a leg, a part of the backbone or of a MUL-tree, or a clade of tetraploids, within its subtree or into
-another hybridization's. Both copies of a tetraploid clade move at once.
+One proposal moves a leg, a part of the backbone or of a MUL-tree, or a clade of polyploids, onto any lineage with as many
+subgenomes. All its strands move at once, and each finds a partner among the target's.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from allopp_ppl.moves.chance import index_below, logistic
+from allopp_ppl.moves.chance import logistic, uniforms
 from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.responses.carry import CARRY
 from allopp_ppl.moves.responses.reattach import REATTACH, REDRAW
 from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.species.rearrange import rearrangement
 from allopp_ppl.moves.state import State
-from allopp_ppl.trees.arrays import choose, first, put, select
-from allopp_ppl.trees.species_tree import History, Topology, is_leg, is_tied
+from allopp_ppl.trees.arrays import choose, first, put
+from allopp_ppl.trees.species_tree import History, ends_in_speciation, is_passage, siblings
+
+STEP_RANGE = 30  # steps in height come in sizes down to this fraction of the largest
 
 
 class Reach(NamedTuple):
     """How far a clade goes."""
 
-    height_step: Float[Array, ""]  # the largest standard deviation of the change in log height
-    decay: Float[Array, ""]  # a branch's weight falls by this with every node between it and the old place
-    stay: Float[Array, ""]  # the weight of the old branch
+    height_step: Float[Array, ""] | float  # the largest standard deviation of the change in log height
+    decay: Float[Array, ""] | float  # a branch's weight falls by this with every node between it and the old place
+    stay: Float[Array, ""] | float  # the weight of the old branch
 
 
-def _swap(values: Array, a: Array, b: Array) -> Array:
-    return put(put(values, a, values[b]), b, values[a])
+def _swap_thetas(history: History, one: Array, other: Array) -> History:
+    """Those of two lineages."""
+    lineage, theta = history.lineage, history.theta
+    theta = jnp.where(lineage == lineage[one], theta[other], jnp.where(lineage == lineage[other], theta[one], theta))
+    return history._replace(theta=theta)
 
 
-def _sibling(parent: Array, clade: Array) -> Array:
-    node = jnp.arange(len(parent))
-    return first((parent == parent[clade]) & (node != clade) & (parent != node))
+def _prune(history: History, is_joint: Bool[Array, " node"], moving: Bool[Array, " node"]) -> Int[Array, " node"]:
+    """The siblings take over the joints' branches."""
+    node, up = jnp.arange(len(moving)), history.up
+    return jnp.where(is_joint[up] & ~moving & ~is_joint, jnp.where(up[up] == up, node, up[up]), up)
 
 
-def _prune(history: History, clade: Array) -> History:
-    """The sibling takes over the joint's branch and the θ at its top. The joint is left as its own parent."""
-    joint, sibling = history.parent[clade], _sibling(history.parent, clade)
-    parent = put(history.parent, sibling, jnp.where(history.parent[joint] == joint, sibling, history.parent[joint]))
-    return history._replace(
-        parent=put(parent, joint, joint), theta_rootward=_swap(history.theta_rootward, sibling, joint)
-    )
+def _graft(up: Int[Array, " node"], joint: Array, target: Array) -> Int[Array, " node"]:
+    return put(put(up, joint, jnp.where(up[target] == target, joint, up[target])), target, joint)
 
 
-def _graft(history: History, joint: Array, target: Array, height: Array) -> History:
-    parent = put(history.parent, joint, jnp.where(history.parent[target] == target, joint, history.parent[target]))
-    return history._replace(
-        parent=put(parent, target, joint),
-        height=put(history.height, joint, height),
-        hybrid_height=put(history.hybrid_height, joint, history.hybrid_height[target]),
-        theta_hybrid=put(history.theta_hybrid, joint, history.theta_hybrid[target]),
-        theta_rootward=_swap(history.theta_rootward, target, joint),
-    )
+def regraft(turn: Turn, reach: Reach, state: State, history: History) -> tuple[History, Bool[Array, " node"], Array]:
+    taxa, topology, lineage = turn.model.spec.taxa, state.topology, history.lineage
+    node, above, uniform = jnp.arange(taxa.segments), topology.above, uniforms(turn.key, 4 + max(taxa.subgenomes))
+    clade, sibling = choose(uniform[0], ends_in_speciation(taxa, history.up)), siblings(history.up)
+    joint, moving = history.up[clade], lineage == lineage[clade]
+    is_joint = lineage == lineage[joint]
 
+    pruned = _prune(history, is_joint, moving)
+    ceiling = jnp.where(pruned == node, jnp.inf, history.height[pruned])
+    eligible = ~moving & ~is_joint & (topology.strands == topology.strands[clade]) & above[: taxa.tips].any(0)
 
-def regraft(
-    uniform: Float[Array, " 4"], topology: Topology, history: History, reach: Reach
-) -> tuple[History, Bool[Array, " node"], Array]:
-    """The new history, the nodes that moved, and the log Hastings ratio."""
-    node, twin, above = jnp.arange(len(history.parent)), history.twin, topology.above
-    clade = index_below(uniform[0], len(node) - 1)
-    joint, sibling = history.parent[clade], _sibling(history.parent, clade)
-    tied = is_tied(history)
-    both = tied[joint]
-    mirror = jnp.where(both, twin[clade], clade)
-    moved, is_joint = above[:, clade] | above[:, mirror], (node == joint) | (node == twin[joint])
+    def nearness(origin: Array) -> Float[Array, " node"]:
+        return reach.decay ** ((above != above[origin][None, :]) & ~(is_joint | is_passage(taxa))[None, :]).sum(1)
 
-    pruned = _prune(history, clade)
-    pruned = select(both, _prune(pruned, mirror), pruned)
-    ceiling = jnp.where(pruned.parent == node, jnp.inf, history.height[pruned.parent])
-    low = jnp.where(is_leg(history) & ~both, history.hybrid_height, history.height)
-    high = jnp.where(both, jnp.minimum(ceiling, history.hybrid_height), ceiling)
-    eligible = ~moved & ~is_joint & jnp.where(both, tied, ~tied | is_leg(history))
+    def weights(origin: Array, height: Array) -> Float[Array, " node"]:
+        alive = eligible & (history.height < height) & (height < ceiling)
+        return jnp.where(alive, jnp.where(node == origin, reach.stay, nearness(origin)), 0.0)
 
-    def weights(origin: Array, height: Array) -> Array:
-        between = ((above != above[origin][None, :]) & ~is_joint[None, :]).sum(1)
-        weight = jnp.where(node == origin, reach.stay, reach.decay**between)
-        return jnp.where(eligible & (low < height) & (height < high), weight, 0.0)
-
-    log_change = reach.height_step * 30 ** -uniform[1] * logistic(uniform[2])
+    log_change = reach.height_step * STEP_RANGE ** -uniform[1] * logistic(uniform[2])
     height = history.height[joint] * jnp.exp(log_change)
-    forward = weights(sibling, height)
+    forward = weights(sibling[clade], height)
     target = choose(uniform[3], forward)
-    reverse = weights(target, history.height[joint])
-    possible = (forward.sum() > 0) & (height > low[clade])
+    log_hastings = log_change + jnp.log(forward.sum() / weights(target, history.height[joint]).sum())
 
-    grafted = _graft(pruned, joint, target, height)
-    grafted = select(both, _graft(grafted, twin[joint], twin[target], height), grafted)
-    log_hastings = jnp.where(possible, log_change + jnp.log(forward.sum() / reverse.sum()), -jnp.inf)
-    return select(possible, grafted, history), moved, log_hastings
+    def pair_next(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        """The weight of a pair is the same both ways, so only the totals enter the ratio."""
+        up, waiting, free, log_hastings = carry
+        strand = first(waiting)
+        chances = jnp.where(free, nearness(sibling[strand]), 0.0)
+        partner = choose(uniform[4 + index], chances)
+        log_hastings += jnp.log(chances.sum() / jnp.where(waiting, nearness(partner)[sibling], 0.0).sum())
+        return (
+            _graft(up, history.up[strand], partner),
+            put(waiting, strand, False),
+            put(free, partner, False),
+            log_hastings,
+        )
+
+    start = _graft(pruned, joint, target), moving & (node != clade), (lineage == lineage[target]) & (node != target)
+    up, _, _, log_hastings = jax.lax.fori_loop(1, topology.strands[clade], pair_next, (*start, log_hastings))
+    # The θ at the top of a branch stays there.
+    grafted = _swap_thetas(_swap_thetas(history, sibling[clade], joint), target, joint)
+    grafted = grafted._replace(up=up, height=jnp.where(is_joint, height, history.height))
+    possible = (forward.sum() > 0) & (height > history.height[clade])
+    return grafted, (above & moving[None, :]).any(1), jnp.where(possible, log_hastings, -jnp.inf)
 
 
-def _edit(turn: Turn, reach: Reach, uniform: Array, state: State, history: History) -> tuple[History, Array, Array]:
-    return regraft(uniform[:4], state.topology, history, reach)
-
-
-HOP = Part(_edit, Reach(0.0, 0.35, 0.0))  # to a branch nearby, at the same height
-SLIDE = Part(_edit, Reach(0.7, 0.1, 1.0))  # up or down, and past a node if need be
-LEAP = Part(_edit, Reach(1.5, 0.6, 0.0))  # almost anywhere
+HOP = Part(regraft, Reach(0.0, 0.35, 0.0))  # to a branch nearby, at the same height
+SLIDE = Part(regraft, Reach(0.7, 0.1, 1.0))  # up or down, and past a node if need be
+LEAP = Part(regraft, Reach(1.5, 0.6, 0.0))  # almost anywhere
 MOVES = [
     rearrangement("hop", HOP, STILL),
     rearrangement("hop, reattach", HOP, REATTACH),

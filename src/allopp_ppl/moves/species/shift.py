@@ -12,9 +12,8 @@ from jax.nn import sigmoid
 from jaxtyping import Array, Float, Int
 
 from allopp_ppl.moves.chain import Chain, Tuning
-from allopp_ppl.moves.chance import Key, fold, logistic, uniforms
+from allopp_ppl.moves.chance import Key, fold, two_humped, uniforms
 from allopp_ppl.moves.entries import (
-    hybrid_bounds,
     hybrid_odds,
     in_use,
     is_linear,
@@ -31,16 +30,11 @@ from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.state import State
 from allopp_ppl.moves.workload import Workload, between
 from allopp_ppl.trees.arrays import choose, once
+from allopp_ppl.trees.hybridizations import hybrid_bounds, place_hybridizations
 from allopp_ppl.trees.taxa import Taxa
 
 HEIGHT, THETA, ALL_THETAS, ALL_HEIGHTS, TRADE_OFF, RIDGE, HYBRIDIZATION = range(7)
 DEPTH = 6.0  # θ above the root is about 4η, and a few lineages take about 1.5θ to coalesce
-
-
-def two_humped(key: Key) -> Float[Array, ""]:
-    """A symmetric step that is seldom tiny (Yang & Rodríguez's Bactrian), since that costs as much as a useful one."""
-    uniform = uniforms(key, 2)
-    return jnp.sign(uniform[0] - 0.5) * 0.9 + 0.44 * logistic(uniform[1])
 
 
 def shift(state: State, taxa: Taxa, change: Float[Array, " entry"], log_hastings: Float[Array, ""]) -> Proposal:
@@ -54,10 +48,11 @@ def shift(state: State, taxa: Taxa, change: Float[Array, " entry"], log_hastings
     log_hastings += jnp.where(site_of_entry(taxa) == "hybrid_height", 0.0, change).sum()
     if hybrid is not None:
         odds, (low, high) = hybrid_odds(taxa, state), hybrid_bounds(taxa, state.topology, state.sites)
-        new_low, new_high = hybrid_bounds(taxa, state.topology, sites)
         new_odds = odds * jnp.exp(hybrid)
-        sites["hybrid_height"] = new_low + (new_high - new_low) * sigmoid(jnp.log(new_odds))
-        stretch = (new_high - new_low) / (high - low) * ((1 + odds) / (1 + new_odds)) ** 2
+        sites["hybrid_height"], room = place_hybridizations(
+            taxa, state.topology, sites["node_height"], sigmoid(jnp.log(new_odds))
+        )
+        stretch = room / (high - low) * ((1 + odds) / (1 + new_odds)) ** 2
         log_hastings += (jnp.log(jnp.maximum(stretch, 0.0)) + hybrid).sum()
     return unchanged(state)._replace(sites=sites, log_hastings=log_hastings)
 
@@ -98,7 +93,7 @@ def draw_change(
 
 def _propose(turn: Turn, direction: Array, chain: Chain) -> Proposal:
     taxa = turn.model.spec.taxa
-    entry, change, log_hastings = draw_change(fold(turn.key, 0), taxa, chain.state, chain.tuning, turn.move, direction)
+    entry, change, log_hastings = draw_change(turn.key, taxa, chain.state, chain.tuning, turn.move, direction)
     return shift(chain.state, taxa, change, log_hastings)._replace(entry=entry)
 
 

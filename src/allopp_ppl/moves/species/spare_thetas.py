@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool
 from scipy.special import digamma, polygamma
 
 from allopp_ppl.moves.chance import log_logistic_density, logistic
-from allopp_ppl.trees.species_tree import Topology
+from allopp_ppl.trees.species_tree import Topology, ends_in_speciation
+from allopp_ppl.trees.taxa import Taxa
 
 
 def _moments(eta: Array, shape: float) -> tuple[Array, float]:
@@ -27,5 +28,8 @@ def log_theta_density(theta: Array, eta: Array, shape: float) -> Array:
     return log_logistic_density((jnp.log(theta) - mean) / sd) - jnp.log(sd * theta)
 
 
-def borrows(topology: Topology) -> Bool[Array, " node"]:
-    return topology.rootward.owner[topology.rootward.of_node] != jnp.arange(len(topology.parent))
+def borrows(taxa: Taxa, topology: Topology) -> Bool[Array, " node"]:
+    """The first strand of each lineage that has no θ of its own at its top: the root's, and those that share a sibling's."""
+    node, slots = jnp.arange(taxa.segments), topology.rootward
+    shares = ends_in_speciation(taxa, topology.up) & (slots.owner[slots.of_node] != node)
+    return (topology.lineage == node) & (shares | (node == taxa.nodes - 1))

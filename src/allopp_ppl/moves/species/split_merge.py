@@ -1,95 +1,127 @@
-"""Reversible jumps in the number of hybridizations.
+"""Reversible jumps in the number of hybridizations: split and merge.
 
-A split unties the two copies of a subtree's root. They become nodes of the backbone, and each of the two clades below
-gets a hybridization of its own. A merge is the reverse. The MUL-tree keeps its topology.
+A split takes a speciation that lies directly below a hybridization. Each of its two children gets a hybridization of its own,
+and their legs join pair by pair above. A merge is the reverse. The MUL-tree keeps its topology. Where the number is fixed, a
+split and then a merge elsewhere move one hybridization to another part of the network.
 """
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from allopp_ppl.moves.chance import log_logistic_density, logistic
+from allopp_ppl.moves.chance import fold, log_logistic_density, logistic, uniforms
 from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.responses.carry import CARRY
 from allopp_ppl.moves.responses.still import STILL
+from allopp_ppl.moves.species.passages import Mask, as_lineage, insert_hybridization, remove_hybridization
 from allopp_ppl.moves.species.rearrange import rearrangement
 from allopp_ppl.moves.species.spare_thetas import draw_theta, log_theta_density
 from allopp_ppl.moves.state import State
-from allopp_ppl.trees.arrays import choose, select
-from allopp_ppl.trees.species_tree import History, Topology, is_leg
+from allopp_ppl.trees.arrays import choose, first, select
+from allopp_ppl.trees.species_tree import History, first_children, has_parent, is_passage, siblings
+from allopp_ppl.trees.taxa import Taxa
 
-HEIGHT_STEP = 0.4  # the standard deviation of the log ratio of the two untied heights
-
-
-def _candidates(children: Array, history: History) -> Bool[Array, " inner"]:
-    """The subtree roots that can split, and the nodes that join two legs whose other legs are joined too."""
-    leg, partner = is_leg(history), history.parent[history.twin[children]]
-    inner = jnp.arange(len(children) + 1, len(leg))
-    return leg[inner] | (leg[children].all(1) & (partner[:, 0] == partner[:, 1]) & (partner[:, 0] != inner))
+HEIGHT_STEP = 0.4  # the standard deviation of the log ratio of the two heights that a split unties
 
 
-def split_or_merge(
-    uniform: Float[Array, " 6"], topology: Topology, history: History, eta: Array, shape: float
+def _candidates(taxa: Taxa, history: History) -> tuple[Mask, Mask, Array, Array]:
+    """The speciations that can split, and those that join two legs whose other legs are joined too. For each node, also
+    its two children, and a node where those other legs join."""
+    up, lineage, node = history.up, history.lineage, jnp.arange(taxa.segments)
+    leg, under, inner = is_passage(taxa) & has_parent(up), first_children(up), (node >= taxa.tips) & (node < taxa.nodes)
+    event, children = lineage[under], jnp.stack([under, siblings(up)[under]], 1)
+    other_end = up[first((event[:, None] == event[None, :]) & (lineage[:, None] != lineage[None, :]) & leg[None, :])]
+    ends = other_end[children]
+    merges = (
+        leg[children].all(1)
+        & (event[children[:, 0]] != event[children[:, 1]])
+        & (lineage[ends[:, 0]] == lineage[ends[:, 1]])
+    )
+    return inner & leg[up], inner & merges, children, ends[:, 0]
+
+
+def _jump(
+    turn: Turn, uniform: Array, history: History, eta: Array, may_split: Array, may_merge: Array
 ) -> tuple[History, Array]:
-    tips, node = len(history.theta_tip), jnp.arange(len(history.parent))
-    candidates = _candidates(topology.children, history)
-    joint = tips + choose(uniform[0], candidates)
-    clades = topology.children[joint - tips]
-    other = history.parent[history.twin[clades[0]]]
-    height, floors = history.height[joint], history.height[clades]
-    is_joint, splitting = (node == joint) | (node == other), history.twin[joint] != joint
-    side = topology.above[:, clades] | topology.above[:, history.twin[clades]]
-    room = jnp.minimum(history.height[history.parent[joint]], history.height[history.parent[other]]) - height
-    thetas = draw_theta(uniform[1:3], eta, shape)
-
-    def by_side(values: Array, otherwise: Array) -> Array:
-        return jnp.where(side[:, 0], values[0], jnp.where(side[:, 1], values[1], otherwise))
-
-    other_height = height * jnp.exp(HEIGHT_STEP * logistic(uniform[3]))
-    split = history._replace(
-        twin=jnp.where(is_joint, node, history.twin),
-        height=jnp.where(node == other, other_height, history.height),
-        hybrid_height=by_side(
-            floors + uniform[4:] * (jnp.minimum(height, other_height) - floors), history.hybrid_height
-        ),
-        theta_hybrid=by_side(thetas, history.theta_hybrid),
+    taxa, priors, (up, lineage, heights, theta, _) = turn.model.spec.taxa, turn.model.priors, history
+    splits, merges, children, other = _candidates(taxa, history)
+    candidates = jnp.concatenate([splits & may_split, merges & may_merge])  # one node can be both
+    chosen = choose(uniform[0], candidates)
+    joint, splitting = chosen % taxa.segments, chosen < taxa.segments
+    height, other = heights[joint], other[joint]
+    clades = jnp.where(splitting, children[joint], first_children(up)[children[joint]])
+    sides, floors = lineage[None, :] == lineage[clades][:, None], heights[clades]
+    # The nodes of the joint's own leg keep their height, and the others follow or leave them.
+    tied = lineage == lineage[joint]
+    own = tied & (~splitting | (lineage[up] == lineage[up[joint]]))
+    others = jnp.where(splitting, tied & ~own, lineage == lineage[other])
+    hybrid_shape, rootward_shape = float(priors.hybrid_shape), float(priors.rootward_shape)
+    hybrid_thetas, leg_thetas = (
+        draw_theta(uniform[1:3], eta, hybrid_shape),
+        draw_theta(uniform[3:5], eta, rootward_shape),
     )
-    group = side.any(1) | is_joint
-    merged = history._replace(
-        twin=jnp.where(is_joint, joint + other - node, history.twin),
-        height=jnp.where(is_joint, height, history.height),
-        hybrid_height=jnp.where(group, height + uniform[4] * room, history.hybrid_height),
-        theta_hybrid=jnp.where(group, thetas[0], history.theta_hybrid),
-    )
-    split, merged = select(splitting, (split, history), (history, merged))
 
-    gaps = jnp.minimum(height, split.height[other]) - floors
+    bare = remove_hybridization(history, jnp.where(splitting, tied, sides.any(0)))
+    ceilings = bare.height[bare.up[jnp.stack([joint, first(others)])]]
+    in_own = own[bare.up]
+    other_height = jnp.where(splitting, height * jnp.exp(HEIGHT_STEP * logistic(uniform[5])), heights[other])
+    gaps, room = jnp.minimum(height, other_height) - floors, ceilings.min() - height
+
+    def split() -> tuple[History, Array]:
+        parted = as_lineage(as_lineage(bare._replace(height=jnp.where(others, other_height, heights)), own), others)
+        for k in range(2):
+            parted = parted._replace(theta=jnp.where(sides[k] & ~in_own, leg_thetas[k], parted.theta))
+            parted, _, fits = insert_hybridization(
+                taxa, parted, sides[k], in_own, floors[k] + uniform[6 + k] * gaps[k], hybrid_thetas[k]
+            )
+        return parted, fits & (other_height < ceilings[1])
+
+    def merge() -> tuple[History, Array]:
+        kept = bare.theta[first(sides & in_own[None, :])]
+        joined = as_lineage(bare, own | others)._replace(
+            height=jnp.where(others, height, heights),
+            theta=jnp.where(sides[0], kept[0], jnp.where(sides[1], kept[1], bare.theta)),
+        )
+        joined, _, fits = insert_hybridization(
+            taxa, joined, own | others, own, height + uniform[6] * room, hybrid_thetas[0]
+        )
+        return joined, fits
+
+    jumped, fits = jax.lax.cond(splitting, split, merge)
+    leg_thetas = jnp.where(splitting, leg_thetas, bare.theta[first(sides & ~in_own[None, :])])
     log_split = (
-        log_logistic_density(jnp.log(split.height[other] / height) / HEIGHT_STEP)
-        - jnp.log(HEIGHT_STEP * split.height[other])
+        log_logistic_density(jnp.log(other_height / height) / HEIGHT_STEP)
+        - jnp.log(HEIGHT_STEP * other_height)
         - jnp.log(gaps).sum()
-        + log_theta_density(split.theta_hybrid[clades], eta, shape).sum()
-        - jnp.log(_candidates(topology.children, merged).sum(dtype=float))
+        + log_theta_density(jnp.where(splitting, hybrid_thetas, theta[clades]), eta, hybrid_shape).sum()
+        + log_theta_density(leg_thetas, eta, rootward_shape).sum()
     )
-    log_merge = (
-        -jnp.log(room)
-        + log_theta_density(merged.theta_hybrid[joint], eta, shape)
-        - jnp.log(_candidates(topology.children, split).sum(dtype=float))
+    log_merge = log_theta_density(jnp.where(splitting, theta[joint], hybrid_thetas[0]), eta, hybrid_shape) - jnp.log(
+        room
     )
-    possible = candidates.any() & (room > 0) & (gaps > 0).all()
-    log_hastings = jnp.where(splitting, log_merge - log_split, log_split - log_merge)
-    return select(possible, select(splitting, split, merged), history), jnp.where(possible, log_hastings, -jnp.inf)
+    splits, merges, _, _ = _candidates(taxa, jumped)
+    log_choice = jnp.log(candidates.sum(dtype=float) / ((splits & may_merge).sum() + (merges & may_split).sum()))
+    possible = candidates.any() & fits & (room > 0) & (gaps > 0).all()
+    log_hastings = log_choice + jnp.where(splitting, log_merge - log_split, log_split - log_merge)
+    return select(possible, jumped, history), jnp.where(possible, log_hastings, -jnp.inf)
 
 
-def _edit(turn: Turn, _: tuple, uniform: Array, state: State, history: History) -> tuple[History, Array, Array]:
-    model = turn.model
-    edited, log_hastings = split_or_merge(
-        uniform, state.topology, history, state.sites["eta"], float(model.priors.hybrid_shape)
-    )
-    has_room = is_leg(edited).sum() <= 2 * model.spec.taxa.max_hybridizations
-    return edited, jnp.zeros(len(history.parent), bool), jnp.where(has_room, log_hastings, -jnp.inf)
+def _edit(turn: Turn, keeps_number: Bool[Array, ""], state: State, history: History) -> tuple[History, Array, Array]:
+    taxa = turn.model.spec.taxa
+
+    def step(index: Array, carry: tuple[History, Array]) -> tuple[History, Array]:
+        allowed = ~keeps_number | (index == 0), ~keeps_number | (index == 1)
+        jumped, log_hastings = _jump(turn, uniforms(fold(turn.key, index), 8), carry[0], state.sites["eta"], *allowed)
+        return jumped, carry[1] + log_hastings
+
+    edited, log_hastings = jax.lax.fori_loop(0, 1 + keeps_number, step, (history, jnp.zeros(())))
+    legs = is_passage(taxa) & has_parent(edited.up) & (edited.lineage == jnp.arange(taxa.segments))
+    has_room = legs.sum() <= 2 * taxa.max_hybridizations
+    return edited, jnp.zeros(taxa.segments, bool), jnp.where(has_room, log_hastings, -jnp.inf)
 
 
 MOVES = [
-    rearrangement(name, Part(_edit), response, lambda model: model.spec.infer_hybridizations)
-    for name, response in (("split or merge", STILL), ("split or merge, carry", CARRY))
+    rearrangement("split or merge", Part(_edit, False), STILL, lambda model: model.spec.infer_hybridizations),
+    rearrangement("split or merge, carry", Part(_edit, False), CARRY, lambda model: model.spec.infer_hybridizations),
+    rearrangement("split and merge, carry", Part(_edit, True), CARRY, lambda model: model.spec.taxa.is_nested),
 ]

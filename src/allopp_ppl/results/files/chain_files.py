@@ -12,7 +12,7 @@ from allopp_ppl.trees.newick import nexus_header, tree_label, with_lengths
 def _states(posterior: Posterior) -> np.ndarray:
     """Sweeps since the first kept draw: Tracer wants them evenly spaced."""
     sweep = posterior.groups["sample_stats"]["sweep"].values[0]
-    return sweep - sweep[0]
+    return np.arange(len(sweep)) * int(np.diff(sweep).mean().round() if len(sweep) > 1 else 1)
 
 
 def write_log(posterior: Posterior, chain: int, path: Path) -> None:

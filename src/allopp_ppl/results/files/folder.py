@@ -10,11 +10,15 @@ from allopp_ppl.files import replacing
 from allopp_ppl.results.files import chain_files, tree_files
 from allopp_ppl.results.plots.figures import Figures
 from allopp_ppl.results.report.page import render_report
+from allopp_ppl.results.summaries.strays import STRAY_COLUMNS
+from allopp_ppl.results.summaries.summary_trees import SummaryTree
 from allopp_ppl.settings import FIGURE_FORMATS, check_choice
 
 
-def write_summaries(folder: Path, summary: dict[str, Any], figures: Figures, figure_formats: Sequence[str]) -> None:
-    posterior, tree = figures.posterior, figures.tree
+def write_summaries(
+    folder: Path, summary: dict[str, Any], tree: SummaryTree, figures: Figures, figure_formats: Sequence[str]
+) -> None:
+    posterior = figures.posterior
     for format in figure_formats:
         check_choice("figures", format, FIGURE_FORMATS)
 
@@ -47,6 +51,9 @@ def write_summaries(folder: Path, summary: dict[str, Any], figures: Figures, fig
             for row in figures.assignments
         ]
         write_table(part, [header, *rows])
+    with replacing(folder / "strays.tsv") as part:
+        rows = [[row["locus"], row["sequence"], f"{row['probability']:.4f}", row["kind"]] for row in summary["strays"]]
+        write_table(part, [STRAY_COLUMNS, *rows])
     write_text("report.html", render_report(summary, figures))
 
     wanted = {(name, format) for name in figures.available for format in figure_formats}

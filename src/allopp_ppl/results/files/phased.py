@@ -9,6 +9,7 @@ import dendropy
 
 from allopp_ppl.files import replacing
 from allopp_ppl.results.posterior import Posterior
+from allopp_ppl.results.summaries.strays import likely_strays, strays
 from allopp_ppl.settings import check_number
 
 
@@ -20,13 +21,15 @@ def _unique(name: str, seen: Counter[str]) -> str:
 def write_phased(
     posterior: Posterior, assignments: list[dict[str, Any]], folder: Path, min_probability: float
 ) -> list[Path]:
-    """A sequence that reaches `min_probability` becomes SPECIES_INDIVIDUAL_A, and so on. The others keep their names."""
+    """A sequence that reaches `min_probability` becomes SPECIES_INDIVIDUAL_A, and so on. The others keep their names,
+    and so do likely strays."""
     check_number("min_probability", min_probability, 0.5, 1, whole=False)
+    left_out = likely_strays(strays(posterior))
     letters = {
         (row["locus"], row["sequence"]): letter
         for row in assignments
         for letter in row
-        if len(letter) == 1 and row[letter] >= min_probability
+        if len(letter) == 1 and row[letter] >= min_probability and (row["locus"], row["sequence"]) not in left_out
     }
     paths: list[Path] = []
     files: Counter[str] = Counter()

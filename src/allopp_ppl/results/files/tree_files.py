@@ -23,10 +23,11 @@ def as_dendropy(tree: SummaryTree, namespace: dendropy.TaxonNamespace | None = N
             node.annotations.add_new("height_95%_HPD", tree.interval[index].tolist())
         if tree.parent[index] != index:
             nodes[tree.parent[index]].add_child(node)
-    for origin in tree.origins:
-        for leg in origin.legs:
-            nodes[leg].annotations.add_new("hybridization_height", origin.height)
-            nodes[leg].annotations.add_new("hybridization_height_95%_HPD", list(origin.interval))
+    for index, node in enumerate(nodes):
+        for step, origin in enumerate(origin for origin in tree.origins if index in origin.branches):
+            name = f"hybridization_{step}_height" if step else "hybridization_height"
+            node.annotations.add_new(name, origin.height)
+            node.annotations.add_new(f"{name}_95%_HPD", list(origin.interval))
     nodes[-1].edge.length = None
     return dendropy.Tree(seed_node=nodes[-1], taxon_namespace=namespace, is_rooted=True)
 
@@ -43,7 +44,7 @@ def gene_trees(posterior: Posterior) -> dendropy.TreeList:
         tree.label, leaves = locus.name, {leaf.taxon.label: leaf for leaf in tree.leaf_node_iter()}
         for column, sample in enumerate(locus.samples, posterior.sequence_start[index]):
             if sample.species in polyploids:
-                counts = np.bincount(tip_of[:, column] - polyploids[sample.species][0])
+                counts = np.bincount(tip_of[:, column], minlength=posterior.taxa.tips)[polyploids[sample.species]]
                 leaves[sample.sequence].annotations.add_new("subgenome", chr(65 + counts.argmax()))
                 leaves[sample.sequence].annotations.add_new(
                     "subgenome_probability", round(float(counts.max() / len(tip_of)), 4)
@@ -67,19 +68,22 @@ def write_nexus(trees: dendropy.Tree | dendropy.TreeList, path: Path) -> None:
 
 def extended_newick(posterior: Posterior, tree: SummaryTree) -> str:
     """A hybrid node appears under both parents, and its child is listed at the first. A MUL-tree is written as it is."""
-    origin_of = {leg: (number, origin) for number, origin in enumerate(tree.origins, 1) for leg in origin.legs}
-    labels, written = posterior.species_of_tips if tree.origins else tree.labels, set()
+    assert tree.network is not None
+    network, labels, numbers = (
+        tree.network,
+        posterior.species_of_tips if tree.origins else tree.labels,
+        dict[int, int](),
+    )
 
     def clade(node: int) -> str:
-        return tree_label(labels[node]) if node < len(labels) else f"({','.join(map(branch, tree.children(node)))})"
+        if not network.is_leg(node):
+            return tree_label(labels[node]) if node < len(labels) else f"({','.join(map(branch, network.under(node)))})"
+        if (lineage := int(network.lineage[network.under(node)[0]])) in numbers:
+            return f"#H{numbers[lineage]}"
+        number = numbers[lineage] = len(numbers) + 1
+        return f"({branch(lineage)})#H{number}"
 
     def branch(node: int) -> str:
-        top = tree.height[tree.parent[node]]
-        if node not in origin_of:
-            return f"{clade(node)}:{top - tree.height[node]:.8g}"
-        number, origin = origin_of[node]
-        below = "" if number in written else f"({clade(node)}:{origin.height - tree.height[node]:.8g})"
-        written.add(number)
-        return f"{below}#H{number}:{top - origin.height:.8g}"
+        return f"{clade(node)}:{network.height[network.up[node]] - network.height[node]:.8g}"
 
-    return clade(len(tree.parent) - 1) + ";"
+    return clade(network.root) + ";"

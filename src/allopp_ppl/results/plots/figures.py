@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from allopp_ppl.results.plots import plot_tables, plot_trees
+from allopp_ppl.results.plots.plot_network import plot_network
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.summaries.summary_trees import SummaryTree
 
@@ -24,7 +25,7 @@ class Figures:
         by_tip = plot_trees.size_for(posterior.taxa.tips)
         self._plots: dict[str, tuple[Any, tuple[float, float], int]] = {  # what draws it, its size, its panels
             "network": (
-                partial(plot_trees.plot_network, posterior, tree),
+                partial(plot_network, posterior, tree),
                 plot_trees.size_for(posterior.taxa.populations + 2),
                 1,
             ),

@@ -38,7 +38,7 @@ def plot_assignments(posterior: Posterior, assignments: list[dict[str, Any]], ax
     for row in assignments:
         shares = np.array([row[key] for key in row if len(key) == 1])
         sure, place = (
-            (shares.max() * len(shares) - 1) / (len(shares) - 1),
+            max(shares.max() * len(shares) - 1, 0) / (len(shares) - 1),
             (rows[row_of[row["locus"], row["sequence"]]], loci[row["locus"]]),
         )
         image[place] = unsure + sure * (np.array(to_rgb(SUBGENOME_COLOURS[shares.argmax()])) - unsure)

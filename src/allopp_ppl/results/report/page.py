@@ -5,7 +5,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from allopp_ppl.configuration.choice import model_in_words
-from allopp_ppl.data.advice import warnings_about
+from allopp_ppl.data.advice import remarks
 from allopp_ppl.results.plots.figures import Figures
 from allopp_ppl.results.summaries import words
 from allopp_ppl.runs.convergence import MAIN
@@ -26,7 +26,7 @@ def render_report(summary: dict[str, Any], figures: Figures) -> str:
         main=[name for name in MAIN if name in summary["statistics"]],
         populations=[name for name in summary["statistics"] if name.startswith(("theta_tip.", "eta", "zeta"))],
         data=posterior.data,
-        warnings=[*posterior.data.notes, *warnings_about(posterior.data)],
+        warnings=remarks(posterior.data),
         assigned=(sure, len(figures.assignments)),
         draws=posterior.shape[1],
     )

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from allopp_ppl.results.posterior import Posterior
+from allopp_ppl.runs.convergence import Verdict, ess_and_r_hat, open_clades
 from allopp_ppl.trees.clades import clade_codes, clade_shares
 from allopp_ppl.trees.newick import quoted, topology
 
@@ -14,9 +15,9 @@ MOST_TOPOLOGIES, WITH_ERRORS, RAREST_CLADE = 1000, 50, 0.005
 
 def classify(posterior: Posterior, networks: bool) -> tuple[list[str], Int[np.ndarray, " draw"]]:
     """The distinct topologies, the most frequent first, and each draw's place among them."""
-    labels, legs = [quoted(name) for name in posterior.species_of_tips], posterior.is_leg & networks
+    labels, legs = [quoted(name) for name in posterior.species_of_tips], posterior.crossings * networks
     _, example, of_draw = np.unique(np.hstack([posterior.parent, legs]), axis=0, return_index=True, return_inverse=True)
-    texts = [topology(posterior.parent[draw], labels, np.flatnonzero(legs[draw]).tolist()) for draw in example]
+    texts = [topology(posterior.parent[draw], labels, legs[draw].tolist()) for draw in example]
     distinct, of_example = np.unique(np.array(texts, object), return_inverse=True)
     kind = of_example[of_draw.ravel()]
     order = np.argsort(-np.bincount(kind), kind="stable")
@@ -24,12 +25,31 @@ def classify(posterior: Posterior, networks: bool) -> tuple[list[str], Int[np.nd
 
 
 def topologies(posterior: Posterior, networks: bool = False) -> list[dict[str, Any]]:
-    """In a network, braces mark the copies of each tetraploid subtree. Rare ones get the error of independent draws."""
+    """In a network, braces mark what lies below each hybridization. Rare ones get the error of independent draws."""
     texts, kind = classify(posterior, networks)
     return [
         {"network" if networks else "topology": text, **posterior.chance(kind == rank, rank < WITH_ERRORS)}
         for rank, text in enumerate(texts[:MOST_TOPOLOGIES])
     ]
+
+
+def _clade_name(posterior: Posterior, found: np.ndarray) -> str:
+    draw, node = np.unravel_index(found.argmax(), found.shape)
+    tips = np.flatnonzero(posterior.below[draw, posterior.taxa.tips + node])
+    return ",".join(map(quoted, sorted(posterior.species_of_tips[tip] for tip in tips)))
+
+
+def doubtful_clades(posterior: Posterior) -> list[dict[str, Any]]:
+    """Those that have not met the stopping rule, the worst first."""
+    codes, rows = clade_codes(posterior.parent, posterior.taxa.species_of_tip)[:, posterior.taxa.tips : -1], []
+    for code, presence, frozen in open_clades(posterior.evidence()):
+        ess, r_hat = (0.0, 1.0) if frozen else ess_and_r_hat(presence)
+        if not Verdict(ess, r_hat, "").meets(posterior.settings["target_ess"]):
+            by_chain = presence.mean(1).tolist()
+            rows.append(
+                {"clade": _clade_name(posterior, codes == code), "by_chain": by_chain, "ess": ess, "frozen": frozen}
+            )
+    return sorted(rows, key=lambda row: row["ess"])
 
 
 def clades(posterior: Posterior) -> list[dict[str, Any]]:
@@ -40,11 +60,7 @@ def clades(posterior: Posterior) -> list[dict[str, Any]]:
     (distinct, share), rows = clade_shares(codes), []
     for index in np.argsort(-share, kind="stable")[: (share >= RAREST_CLADE).sum()]:
         found = codes == distinct[index]
-        draw, node = np.unravel_index(found.argmax(), found.shape)
-        names = sorted(
-            posterior.species_of_tips[tip] for tip in np.flatnonzero(posterior.below[draw, posterior.taxa.tips + node])
-        )
-        rows.append({"clade": ",".join(map(quoted, names)), **posterior.chance(found.any(1), share[index] >= 0.02)})
+        rows.append({"clade": _clade_name(posterior, found), **posterior.chance(found.any(1), share[index] >= 0.02)})
     return rows
 
 
@@ -60,8 +76,8 @@ def numbers_of_hybridizations(posterior: Posterior) -> list[dict[str, Any]]:
 
 
 def shared_origins(posterior: Posterior) -> dict[str, dict[str, float]]:
-    """For each pair of tetraploids, the probability that they descend from one hybridization."""
-    origin = {name: posterior.subtree_root[:, tips].min(1) for name, tips in posterior.polyploids().items()}
+    """For each pair of polyploids, the probability that their latest hybridization is the same."""
+    origin = {name: posterior.origin(tips[0]) for name, tips in posterior.polyploids().items()}
     return {one: {other: float((origin[one] == origin[other]).mean()) for other in origin} for one in origin}
 
 

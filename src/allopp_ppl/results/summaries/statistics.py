@@ -1,16 +1,22 @@
 """Means, intervals and diagnostics of the logged statistics, and the content of `summary.json`."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from allopp_ppl.results.posterior import Posterior, hpd
 from allopp_ppl.results.summaries import frequencies
+from allopp_ppl.results.summaries.fit import misfits, predictive_checks
 from allopp_ppl.results.summaries.parents import parents
+from allopp_ppl.results.summaries.strays import strays
 from allopp_ppl.runs.convergence import Series, ess_and_r_hat
+from allopp_ppl.trees.network import Network
 
-HEIGHTS = ("root_height", "mul_tree_length", "hybridization_height", "origin_height")
+HEIGHTS = ("root_height", "mul_tree_length", "hybridization_height", "origin_height", "earlier_origin_height")
 THETAS = ("eta", "theta_tip", "theta_hybrid")
+BOUND_DRAWS = 600
+OPEN_SPREAD = 0.2  # the standard deviation of a uniform share is 0.29
 
 
 def columns(posterior: Posterior, most_axes: int = 1) -> dict[str, Series]:
@@ -67,39 +73,66 @@ def summary_of(posterior: Posterior) -> dict[str, Any]:
         summary |= {
             "networks": frequencies.topologies(posterior, True),
             "shared_origins": frequencies.shared_origins(posterior),
+            "origins": _origins(posterior),
         }
     if "hybridizations_prior" in posterior.settings:
         summary["hybridizations"] = frequencies.numbers_of_hybridizations(posterior)
+    if posterior.is_averaged:
+        unit = posterior.unit.reshape(posterior.shape)
+        scaled = {
+            name: series * unit
+            for name, series in columns(posterior).items()
+            if name.partition(".")[0] in HEIGHTS + THETAS
+        }
+        summary["at_average_locus"] = {name: _described(series) for name, series in scaled.items()}
     if units := posterior.record.get("units"):
-        summary["natural_units"] = in_natural_units(summary["statistics"], **units)
+        summary["natural_units"] = in_natural_units(summary.get("at_average_locus", summary["statistics"]), **units)
+    summary |= {
+        "strays": strays(posterior),
+        "doubtful_clades": frequencies.doubtful_clades(posterior),
+        "network_fits": None,
+    }
+    if "network_check" in posterior.groups:
+        summary["misfits"] = misfits(posterior)
+        summary["network_fits"] = not summary["misfits"]
     if "posterior_predictive" in posterior.groups:
         summary["predictive_checks"] = predictive_checks(posterior)
     return summary
 
 
-def predictive_checks(posterior: Posterior) -> list[dict[str, Any]]:
-    """A locus stands out if a statistic is in the outer 1% of its replicates, and four standard deviations from their
-    median. A paralogue inflates θ and with it the tails of its own replicates. So that spread is read off the central 80%,
-    and an isolation of five standard deviations need only be in the outer 5%."""
-    rows = []
-    for name, variable in posterior.groups["posterior_predictive"].data_vars.items():
-        replicated, observed = (
-            variable.values.reshape(-1, variable.shape[-1]),
-            posterior.groups["observed_data"][name].values,
+def _origins(posterior: Posterior) -> list[dict[str, Any]]:
+    """Each hybridization in each polyploid's ancestry, in the unit shown. If its place between its two bounds is about as
+    open as under the prior, the data say no more than those."""
+    rows, every = [], slice(None, None, -(-len(posterior.up) // BOUND_DRAWS))
+    networks = [posterior.network(draw) for draw in range(len(posterior.up))[every]]
+    for name, tips in posterior.polyploids().items():
+        found = (
+            np.array([sorted(_bounds(network, tips.tolist())) for network in networks])
+            * posterior.unit[every, None, None]
         )
-        for locus, draws, value in zip(posterior.data.loci, replicated.T, observed, strict=True):
-            tail = min((draws >= value).mean(), (draws <= value).mean())
-            low, median, high = np.quantile(draws, [0.1, 0.5, 0.9])
-            deviations = (value - median) / max((high - low) / 2.56, 0.005)
-            is_isolated = name == "isolation" and tail <= 0.05 and deviations > 5
+        for step, (height, low, high) in enumerate(found.transpose(1, 2, 0)):
+            limits = {"at_least": float(np.quantile(low, 0.025)), "at_most": float(np.quantile(high, 0.975))}
+            is_open = bool(((height - low) / (high - low)).std() > OPEN_SPREAD)
             rows.append(
                 {
-                    "locus": locus.name,
-                    "statistic": name,
-                    "observed": float(value),
-                    "expected": float(draws.mean()),
-                    "p": float((draws > value).mean() + (draws == value).mean() / 2),
-                    "stands_out": bool(is_isolated or (tail <= 0.01 and abs(deviations) > 4)),
+                    "species": name,
+                    "step": step,
+                    "median": float(np.median(height)),
+                    "hpd95": list(hpd(height)),
+                    **limits,
+                    "only_bounded": is_open,
                 }
             )
     return rows
+
+
+def _bounds(network: Network, strands: list[int]) -> Iterator[tuple[float, float, float]]:
+    """The height, and the speciations below and above it, of each hybridization that these strands reach."""
+    foot = lineage = network.origin(strands[0])
+    if len(strands) > 1:
+        while network.is_leg(foot):
+            foot = network.under(foot)[0]
+        ceiling = min(network.height[network.up[network.branch(each)[-1]]] for each in network.strands(lineage))
+        yield network.height[network.up[lineage]], network.height[foot], ceiling
+        for leg in network.legs(lineage):
+            yield from _bounds(network, network.strands(leg))

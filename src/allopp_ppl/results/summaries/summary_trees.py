@@ -1,5 +1,6 @@
 """One tree to stand for many: always a topology that the chain visited, with each clade's median height."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +9,16 @@ from jaxtyping import Float, Int
 from allopp_ppl.results.posterior import Posterior, hpd
 from allopp_ppl.results.summaries.frequencies import classify
 from allopp_ppl.trees.clades import clade_codes, clade_shares
+from allopp_ppl.trees.network import Network
 
 DOMINANT = 0.1  # a network so probable is shown itself; otherwise the draw with the most credible clades is
 GENE_DRAWS = 400
+LEAST_BRANCH = 0.01  # of the height at its foot
 
 
 class Origin(NamedTuple):
-    legs: tuple[int, int]
+    lineage: int  # the one that ends in it
+    branches: tuple[int, ...]  # the nodes of the MUL-tree whose branches cross it
     height: float
     interval: tuple[float, float]
     support: float  # that just these species share one hybridization
@@ -27,6 +31,7 @@ class SummaryTree(NamedTuple):
     interval: Float[np.ndarray, "node 2"]
     support: Float[np.ndarray, " node"]
     origins: tuple[Origin, ...] = ()
+    network: Network | None = None  # with these heights
 
     def children(self, node: int) -> list[int]:
         return [child for child in np.flatnonzero(self.parent == node).tolist() if child != node]
@@ -45,29 +50,51 @@ def _summarise(
     return draw, SummaryTree(labels, parent[draw], median, interval, support[draw])
 
 
-def _lift(tree: SummaryTree, floor: np.ndarray) -> None:
+def _lift(tree: SummaryTree) -> None:
     """Medians come from different draws, so a parent's can lie below its child's."""
     for node, above in enumerate(tree.parent[:-1]):
-        tree.height[above] = max(tree.height[above], tree.height[node], floor[node])
+        tree.height[above] = max(tree.height[above], tree.height[node])
 
 
-def species_tree(posterior: Posterior) -> SummaryTree:
-    _, kind = classify(posterior, posterior.taxa.is_network)
-    codes = clade_codes(posterior.parent, np.arange(posterior.taxa.tips))
-    draw, tree = _summarise(
-        posterior.tips, posterior.parent, posterior.height, codes, (kind == 0) | ((kind == 0).mean() < DOMINANT)
+def _lineage_codes(posterior: Posterior) -> np.ndarray:
+    """Of the species below all strands of each node's lineage."""
+    taxa, every = posterior.taxa, np.arange(len(posterior.up))[:, None]
+    codes = np.pad(clade_codes(posterior.parent, taxa.species_of_tip), ((0, 0), (0, taxa.passages)))
+    draw, node = np.nonzero(posterior.up >= taxa.nodes)
+    for _ in range(max(taxa.subgenomes) - 1):
+        codes[draw, posterior.up[draw, node]] = codes[draw, node]
+    total = np.zeros_like(codes)
+    np.add.at(total, (every, posterior.lineage), codes)
+    return total[every, posterior.lineage]
+
+
+def species_tree(posterior: Posterior, shown: bool = False) -> SummaryTree:
+    """Heights are at the reference locus, or in the unit in which they are `shown`."""
+    taxa, (_, kind) = posterior.taxa, classify(posterior, posterior.taxa.is_network)
+    heights = posterior.segment_height * (posterior.unit[:, None] if shown else 1.0)
+    codes, allowed = clade_codes(posterior.parent, np.arange(taxa.tips)), (kind == 0) | ((kind == 0).mean() < DOMINANT)
+    draw, tree = _summarise(posterior.tips, posterior.parent, heights[:, : taxa.nodes], codes, allowed)
+    network = replace(posterior.network(draw), height=np.pad(tree.height, (0, taxa.passages)))
+    groups, tops, found = _lineage_codes(posterior), np.take_along_axis(heights, posterior.up, 1), {}
+    for lineage in network.hybridizations:
+        same = (posterior.up >= taxa.nodes) & (groups == groups[draw, lineage])
+        network.height[network.up[network.strands(lineage)]] = np.median(tops[same])
+        found[lineage] = hpd(tops[same]), float(same.any(1).mean())
+    # Medians come from different draws. Events are lifted in the order that they have in the chosen one.
+    for node in np.argsort(posterior.segment_height[draw], kind="stable").tolist():
+        if under := network.under(node):
+            tied = network.up[network.strands(under[0])]
+            network.height[tied] = max(network.height[tied].mean(), *(network.height[under] * (1 + LEAST_BRANCH)))
+    origins = tuple(
+        Origin(
+            lineage,
+            tuple(node for node in range(taxa.nodes) if set(network.branch(node)) & set(network.strands(lineage))),
+            float(network.height[network.up[lineage]]),
+            *found[lineage],
+        )
+        for lineage in network.hybridizations
     )
-    twin, floor, origins = posterior.twin[draw], np.zeros(len(tree.parent)), []
-    tree.height[:] = (tree.height + tree.height[twin]) / 2
-    _lift(tree, floor)
-    groups = clade_codes(posterior.parent, posterior.taxa.species_of_tip)
-    for leg in np.flatnonzero(posterior.is_leg[draw] & (twin > np.arange(len(twin)))):
-        same = posterior.is_leg & (groups == groups[draw, leg])
-        heights = posterior.hybrid_height[same]
-        floor[[leg, twin[leg]]] = max(np.median(heights), tree.height[leg])
-        origins.append(Origin((int(leg), int(twin[leg])), float(floor[leg]), hpd(heights), float(same.any(1).mean())))
-    _lift(tree, floor)
-    return tree._replace(origins=tuple(origins))
+    return tree._replace(height=network.height[: taxa.nodes], origins=origins, network=network)
 
 
 def gene_tree(posterior: Posterior, locus: int) -> SummaryTree:
@@ -78,5 +105,5 @@ def gene_tree(posterior: Posterior, locus: int) -> SummaryTree:
     np.put_along_axis(parent, children.reshape(len(parent), -1), np.repeat(np.arange(n, 2 * n - 1), 2)[None, :], 1)
     height = np.pad(posterior.trees("gene_height")[every, locus, : n - 1].astype(float), ((0, 0), (n, 0)))
     _, tree = _summarise([sample.sequence for sample in samples], parent, height, clade_codes(parent, np.arange(n)))
-    _lift(tree, np.zeros(2 * n - 1))
+    _lift(tree)
     return tree

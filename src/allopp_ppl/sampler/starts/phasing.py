@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from allopp_ppl.data.dataset import Dataset
-from allopp_ppl.data.packing import species_of_sequences
 from allopp_ppl.model.spec import ModelSpec
 
 RESTARTS, ROUNDS, FIRST_ROUNDS, MOST_ORDERS = 6, 14, 3, 48
+MOST_SUSPICION = 50.0  # so that the other sequences of a locus are still tried
 
 
 class Distances(NamedTuple):
@@ -20,7 +20,8 @@ class Distances(NamedTuple):
     rate: Float[np.ndarray, " locus"]
 
 
-def distances_of(data: Dataset, spec: ModelSpec, sequences: int) -> Distances:
+def distances_of(data: Dataset, spec: ModelSpec, species: Int[np.ndarray, "locus sequence"]) -> Distances:
+    sequences = species.shape[1]
     distance, weight = np.zeros((2, len(data.loci), sequences, sequences))
     for index, locus in enumerate(data.loci):
         different, compared = locus.differences()
@@ -28,7 +29,7 @@ def distances_of(data: Dataset, spec: ModelSpec, sequences: int) -> Distances:
         distance[index, :n, :n] = -0.75 * np.log1p(-np.minimum((different + 0.2) / (compared + 1), 0.7) / 0.75)
         weight[index, :n, :n] = compared / (compared + 300) * (1 - np.eye(n))
     # A locus's rate is its distances over the mean distances between the same species, shrunk towards 1.
-    species, count = species_of_sequences(data, sequences), len(spec.taxa.subgenomes)
+    count = len(spec.taxa.subgenomes)
     expected = between(species, count, distance, weight)[0][species[:, :, None], species[:, None, :]]
     ratio = ((weight * distance).sum((1, 2)) + 1e-9) / ((weight * expected).sum((1, 2)) + 1e-9)
     rate = (ratio / ratio[spec.reference]) ** 0.7
@@ -104,3 +105,12 @@ def phase(
         return float((weight * (np.sqrt(distance) - np.sqrt(expected)) ** 2).sum()), tip_of
 
     return min((attempt() for _ in range(RESTARTS)), key=lambda tried: tried[0])[1]
+
+
+def suspects(distances: Distances, expected: np.ndarray, species: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far each sequence's distances are from the `expected`, as a weight; and its nearest of another species."""
+    distance, weight, _ = distances
+    misfit = (weight * (np.sqrt(distance) - np.sqrt(expected)) ** 2).sum(2) / (weight.sum(2) + 1e-9)
+    typical = np.median(misfit[misfit > 0]) if misfit.any() else 1.0
+    foreign = (species[:, :, None] != species[:, None, :]) & (weight > 0)
+    return np.clip((misfit / typical) ** 2, 1, MOST_SUSPICION), np.where(foreign, distance, np.inf).argmin(2)

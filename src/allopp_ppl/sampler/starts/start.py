@@ -12,23 +12,28 @@ from numpyro.distributions import biject_to
 from numpyro.infer import init_to_median
 
 from allopp_ppl.data.dataset import Dataset
-from allopp_ppl.data.packing import Loci, species_of_sequences
+from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.joint import Model, traced
 from allopp_ppl.model.network_counts import number_prior
+from allopp_ppl.model.spec import STRAY_SITES
 from allopp_ppl.moves.catalogue import MOVES
 from allopp_ppl.moves.chain import Chain, Visit
 from allopp_ppl.moves.chance import fold, uniforms
-from allopp_ppl.moves.entries import site_of_entry
-from allopp_ppl.moves.hmc.coordinates import POWER_OF_HEIGHT, to_coordinates
+from allopp_ppl.moves.entries import POWER_OF_SCALE, site_of_entry
+from allopp_ppl.moves.hmc.coordinates import to_coordinates
 from allopp_ppl.moves.hmc.hmc import to_blocks
 from allopp_ppl.moves.state import Tally, evaluate
 from allopp_ppl.sampler import adaptation
 from allopp_ppl.sampler.starts import clustering
-from allopp_ppl.sampler.starts.phasing import between, distances_of, phase
+from allopp_ppl.sampler.starts.joining import species_history
+from allopp_ppl.sampler.starts.phasing import between, distances_of, phase, suspects
 from allopp_ppl.trees.gene_tree import GeneTree
+from allopp_ppl.trees.hybridizations import place_hybridizations
+from allopp_ppl.trees.network import Network
 from allopp_ppl.trees.species_tree import History, Sites, Topology, arrange, free_values
 
 ATTEMPTS = 2000
+STRAY_RATE = 0.005
 
 
 class Start(NamedTuple):
@@ -36,6 +41,7 @@ class Start(NamedTuple):
     history: History
     genes: GeneTree
     guesses: dict[str, Any]
+    suspects: tuple[Any, Any]  # the last two fields of `Tuning`
 
 
 def _base_shares(data: Dataset) -> np.ndarray:
@@ -43,44 +49,51 @@ def _base_shares(data: Dataset) -> np.ndarray:
     return counts / counts.sum(1, keepdims=True)
 
 
-def _scenario(parent: np.ndarray, twin: np.ndarray) -> int:
-    tied = twin != np.arange(len(twin))
-    one, other = parent[tied & ~tied[parent]]
-    return 2 if one == other else 1 if one == parent[other] or other == parent[one] else 0
+def _scenario(network: Network) -> int:
+    one, other = network.up[network.root + 1 :]
+    return 2 if one == other else 1 if one == network.up[other] or other == network.up[one] else 0
 
 
 def draw_start(rng: np.random.Generator, model: Model, data: Dataset, loci: Loci) -> Start:
     spec, priors, taxa, n = model.spec, model.priors, model.spec.taxa, loci.individual.shape[1]
-    distances = distances_of(data, spec, n)
+    distances = distances_of(data, spec, loci.species)
     distances = distances._replace(
         weight=distances.weight * rng.exponential(size=(len(data.loci), 1, 1))
     )  # a bootstrap
-    tip_of = phase(rng, spec, distances, loci.individual, species_of_sequences(data, n))
+    tip_of = phase(rng, spec, distances, loci.individual, loci.species)
     mean, mass = between(tip_of, taxa.tips, distances.distance, distances.weight)
 
-    allowed = [taxa.max_hybridizations]
+    allowed = {taxa.max_hybridizations}
     if spec.infer_hybridizations:
-        allowed = (1 + np.flatnonzero(number_prior(taxa, priors.number_of_hybridizations))).tolist()
+        allowed = set((1 + np.flatnonzero(number_prior(taxa, priors.number_of_hybridizations))).tolist())
     for attempt in range(ATTEMPTS):  # ever more noise, until the prior allows the scenario
         noise = rng.normal(0, 0.03 * (1 + attempt), mean.shape)
         noisy = mean * np.exp(np.clip(noise + noise.T, -2, 2))
-        parent, twin, height, hybrid_height = clustering.species_history(rng, taxa, noisy, mass, allowed)
-        if priors.scenarios is None or priors.scenarios[_scenario(parent, twin)] > 0:
+        network = species_history(rng, taxa, noisy, mass, allowed)
+        if priors.scenarios is None or priors.scenarios[_scenario(network)] > 0:
             break
 
     def near(value: Any, *shape: int, spread: float = 0.2) -> np.ndarray:
         return value * np.exp(rng.normal(0, spread, shape))
 
+    parent, height = network.parent, network.height[: taxa.nodes]
     eta = near(0.15 * np.median(height[taxa.tips :]), spread=0.5)
-    thetas = near(4 * eta, taxa.tips), near(2 * eta, taxa.nodes), near(eta, taxa.nodes)
-    history = History(parent, twin, height, hybrid_height, *thetas)  # type: ignore[arg-type]
+    theta = near(np.where(network.up >= taxa.nodes, eta, 2 * eta), taxa.segments)
+    history = History(network.up, network.lineage, network.height, theta, near(4 * eta, taxa.tips))  # type: ignore[arg-type]
     floor, size = clustering.meeting_heights(parent, height), (loci.individual >= 0).sum(1)
     trees = [
         clustering.gene_tree(rng, distance[:k, :k], weight[:k, :k], floor[np.ix_(tips[:k], tips[:k])], float(eta), n)
         for distance, weight, tips, k in zip(distances.distance, distances.weight, tip_of, size, strict=True)
     ]
     children, heights = (np.stack(parts) for parts in zip(*trees, strict=True))
-    genes = GeneTree(children, heights, tip_of, np.zeros((len(size), (2 * n - 1) * spec.uses("clock_sd"))), size)  # type: ignore[arg-type]
+    genes = GeneTree(
+        children,
+        heights,
+        tip_of,
+        np.zeros((len(size), (2 * n - 1) * spec.uses("clock_sd"))),
+        size,
+        np.zeros((len(size), n * spec.strays)),
+    )  # type: ignore[arg-type]
 
     count = len(size)
     at_loci = {
@@ -95,7 +108,12 @@ def draw_start(rng: np.random.Generator, model: Model, data: Dataset, loci: Loci
     }
     guesses = {name: values[spec.loci_with(name)] for name, values in at_loci.items() if spec.uses(name)}
     guesses |= {"eta": np.asarray(eta), "lambda": np.asarray(near(1 / height.mean(), spread=0.5))}
-    return Start(rng.integers(2**64, size=(), dtype=np.uint64), history, genes, guesses)
+    guesses |= {name: np.asarray(near(STRAY_RATE)) for name in STRAY_SITES if spec.strays}
+    suspected = suspects(distances, mean[tip_of[:, :, None], tip_of[:, None, :]], loci.species)
+    seed = rng.integers(2**64, size=(), dtype=np.uint64)
+    return Start(
+        seed, history, genes, guesses, (suspected[0][:, : n * spec.strays], suspected[1][:, : n * spec.strays])
+    )
 
 
 def _complete(key: Array, model: Model, topology: Topology, guesses: Sites) -> Sites:
@@ -123,21 +141,16 @@ def begin(model: Model, loci: Loci, start: Start) -> Chain:
     taxa = model.spec.taxa
     topology, history = arrange(taxa, start.history)
     guesses = {**start.guesses, **free_values(taxa, topology, history)}
-    powers = POWER_OF_HEIGHT | {"node_height": 1, "hybrid_height": 1}
 
     def attempt(carry: tuple) -> tuple:
         tries = carry[0]
         own_key = fold(start.seed, -2 - tries)
-        uniform = uniforms(own_key, 2)
+        uniform = uniforms(own_key, 1 + taxa.max_hybridizations)
         scale = jnp.exp(jnp.minimum(tries / 50, 7.0) * (2 * uniform[0] - 1))
-        scaled = {name: value * scale ** powers.get(name, 0) for name, value in guesses.items()}
+        scaled = {name: value * scale ** POWER_OF_SCALE.get(name, 0) for name, value in guesses.items()}
         if taxa.is_network:  # the hybridizations also move within their bounds
-            leg, legs = topology.hybrids.owner, history.height[topology.parent]
-            low, high = history.height[leg], jnp.minimum(legs[leg], legs[topology.twin[leg]])
-            scaled["hybrid_height"] = jnp.where(
-                tries > 0, scale * (low + uniform[1] * (high - low)), guesses["hybrid_height"]
-            )
-            scaled["hybrid_height"] = jnp.where(topology.hybrids.active, scaled["hybrid_height"], 1.0)
+            placed, _ = place_hybridizations(taxa, topology, scaled["node_height"], uniform[1:])
+            scaled["hybrid_height"] = jnp.where(tries > 0, placed, guesses["hybrid_height"])
         sites = _complete(jax.random.key(own_key), model, topology, scaled)
         return tries + 1, sites, scale, model.log_prior(topology, sites)
 
@@ -154,5 +167,11 @@ def begin(model: Model, loci: Loci, start: Start) -> Chain:
     )
     tally = Tally(*jnp.zeros((3, len(MOVES))))
     return Chain(
-        start.seed, jnp.zeros((), int), state, *adaptation.initial(taxa, blocks), tally, visit, 0 * visit.crowding
+        start.seed,
+        jnp.zeros((), int),
+        state,
+        *adaptation.initial(taxa, blocks, *start.suspects),
+        tally,
+        visit,
+        0 * visit.crowding,
     )

@@ -1,0 +1,77 @@
+"""The prior on where each sequence comes from, when some are strays (see docs/model.md).
+
+Each sequence is a paralogue, or else from a tip of another species, or else at home. Of a polyploid individual's r sequences
+at home, where a subgenome's share is s, each after the first s is surplus with the same-subgenome rate. All maps to
+subgenomes with that surplus are alike.
+"""
+
+from functools import cache
+from math import comb
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from allopp_ppl.data.packing import Loci
+from allopp_ppl.model.spec import STRAY_SITES, ModelSpec
+from allopp_ppl.trees.gene_tree import GeneTree
+from allopp_ppl.trees.species_tree import Sites
+from allopp_ppl.trees.taxa import Taxa
+
+PENDANT_MEDIAN, PENDANT_SPREAD = 0.1, 1.0  # of the lognormal length that a paralogue has of its own
+
+
+def log_pendant_density(length: Array) -> Array:
+    """0 for the length 0, which is that of every other sequence."""
+    log_length = jnp.log(jnp.where(length > 0, length, 1.0))
+    value = jax.scipy.stats.norm.logpdf(log_length, np.log(PENDANT_MEDIAN), PENDANT_SPREAD) - log_length
+    return jnp.where(length > 0, value, 0.0)
+
+
+@cache
+def _log_map_shares(widest: int, share: int) -> Float[np.ndarray, "subgenomes sequences surplus"]:
+    """The log of C(r − s, e) over the number of maps of r sequences to k subgenomes that have the surplus e."""
+    most = widest * share
+    maps, table = np.zeros((2, widest + 1, most + 1, most + 1))
+    maps[0, 0, 0] = 1
+    for k, r in np.ndindex(widest, most + 1):
+        for taken in range(r + 1):
+            surplus = max(taken - share, 0)
+            maps[k + 1, r, surplus:] += comb(r, taken) * maps[k, r - taken, : most + 1 - surplus]
+    for k, r, e in zip(*np.nonzero(maps), strict=True):
+        table[k, r, e] = np.log(comb(max(r - share, 0), e) / maps[k, r, e])
+    return table
+
+
+def at_home(taxa: Taxa, species: Int[Array, "*sequence"], tip_of: Int[Array, "*sequence"]) -> Bool[Array, "*sequence"]:
+    return jnp.asarray(np.append(taxa.species_of_tip, -1))[tip_of] == species
+
+
+def _log_assignment(spec: ModelSpec, rates: Array, individual: Array, species: Array, tree: GeneTree) -> Array:
+    taxa, share, real, tip_of = spec.taxa, 1 + spec.alleles, tree.real_sequence, tree.tip_of
+    subgenomes = jnp.asarray(taxa.subgenomes)[species]
+    home, paralogue = at_home(taxa, species, tip_of) & real, (tip_of == taxa.tips) & real
+    (log_same, log_other, log_paralogue), (not_same, not_other, not_paralogue) = jnp.log(rates), jnp.log1p(-rates)
+    foreign = log_other - jnp.log(jnp.maximum(taxa.tips - subgenomes, 1.0))
+    own = jnp.where(
+        paralogue,
+        log_paralogue + log_pendant_density(tree.pendant),
+        not_paralogue + jnp.where(home, not_other, foreign),
+    )
+
+    parted, earlier = home & (subgenomes > 1), np.tri(len(real), k=-1, dtype=bool)
+    fellow = (individual[:, None] == individual[None, :]) & parted[None, :]
+    is_surplus = (fellow & earlier & (tip_of[:, None] == tip_of[None, :])).sum(1) >= share
+    count, surplus = fellow.sum(1), (fellow & is_surplus[None, :]).sum(1)
+    by_individual = jnp.asarray(_log_map_shares(max(taxa.subgenomes), share))[subgenomes, count, surplus]
+    by_individual += surplus * log_same + (jnp.maximum(count - share, 0) - surplus) * not_same
+    return jnp.where(real, own + jnp.where(parted, by_individual / jnp.maximum(count, 1), 0.0), 0.0).sum()
+
+
+def log_assignment(spec: ModelSpec, sites: Sites, loci: Loci, genes: GeneTree) -> Float[Array, " locus"]:
+    """Without strays every allowed assignment is alike, and the constant is left out."""
+    if not spec.strays:
+        return jnp.zeros(len(spec.loci))
+    rates = jnp.stack([sites[name] for name in STRAY_SITES])
+    return jax.vmap(lambda *each: _log_assignment(spec, rates, *each))(loci.individual, loci.species, genes)

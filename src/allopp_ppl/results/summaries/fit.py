@@ -1,0 +1,69 @@
+"""Does the model fit? The real loci are set beside replicates, one by one and pooled."""
+
+from typing import Any
+
+import numpy as np
+from scipy.stats import t as student
+
+from allopp_ppl.results.posterior import Posterior
+
+MANY_LOCI = 20
+LEVEL = 0.05  # the chance of any false misfit among all pooled statistics
+LEAST_DISTANCE, LEAST_SPREAD = 0.08, 0.3  # smaller departures, in logs, change no conclusion
+
+
+def _deviations(values: np.ndarray, replicated: np.ndarray) -> np.ndarray:
+    """A paralogue inflates θ and with it the tails of its own replicates, so their spread is read off the central 80%."""
+    low, median, high = np.quantile(replicated, [0.1, 0.5, 0.9], 0)
+    return (values - median) / np.maximum((high - low) / 2.56, 0.005)
+
+
+def predictive_checks(posterior: Posterior) -> list[dict[str, Any]]:
+    """A locus stands out if a statistic is in the outer 1% of its replicates and four standard deviations from their median;
+    an isolation of five need only be in the outer 5%. Among many loci it must also be further out than any replicate of any
+    other locus is from its fellows."""
+    rows = []
+    for name, variable in posterior.groups["posterior_predictive"].data_vars.items():
+        replicated, observed = (
+            variable.values.reshape(-1, variable.shape[-1]),
+            posterior.groups["observed_data"][name].values,
+        )
+        by_chance = np.zeros(len(observed))
+        if len(observed) >= MANY_LOCI and len(replicated) > 2:
+            by_chance = np.abs([_deviations(row, np.delete(replicated, k, 0)) for k, row in enumerate(replicated)]).max(
+                0
+            )
+        for index, deviations in enumerate(_deviations(observed, replicated)):
+            draws, value = replicated[:, index], observed[index]
+            tail = min((draws >= value).mean(), (draws <= value).mean())
+            is_far = (name == "isolation" and tail <= 0.05 and deviations > 5) or (tail <= 0.01 and abs(deviations) > 4)
+            rows.append(
+                {
+                    "locus": posterior.data.loci[index].name,
+                    "statistic": name,
+                    "observed": float(value),
+                    "expected": float(draws.mean()),
+                    "p": float((draws > value).mean() + (draws == value).mean() / 2),
+                    "stands_out": bool(is_far and abs(deviations) > np.delete(by_chance, index).max(initial=0)),
+                }
+            )
+    return rows
+
+
+def misfits(posterior: Posterior) -> list[dict[str, Any]]:
+    """The pooled statistics that the replicates do not reach, the worst first."""
+    group = posterior.groups["network_check"]
+    observed, replicated = group["observed"].values, group["replicated"].values
+    with np.errstate(all="ignore"):
+        excess = np.log(observed / replicated)
+        mean, count = excess.mean(0), len(excess)
+        score = np.nan_to_num(mean / excess.std(0) * np.sqrt((count - 1) / (count + 1)), posinf=0, neginf=0)
+    limit, rows = student.isf(LEVEL / 2 / max(np.isfinite(mean).sum(), 1), max(count - 1, 1)), []
+    for statistic, one, other in np.argwhere(np.abs(score) > limit):
+        name, place = str(group["statistic"].values[statistic]), (statistic, one, other)
+        if abs(mean[place]) > (LEAST_SPREAD if name.startswith("spread") else LEAST_DISTANCE):
+            species = sorted({posterior.species[one], posterior.species[other]})
+            rows.append(
+                {"species": species, "statistic": name, "ratio": float(np.exp(mean[place])), "z": float(score[place])}
+            )
+    return sorted(rows, key=lambda row: -abs(row["z"]))

@@ -1,0 +1,81 @@
+"""Format 1 held a network of tetraploids as a MUL-tree whose nodes have *twins*. Results still carry those arrays."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from allopp_ppl.settings import Settings
+from allopp_ppl.trees.taxa import Taxa
+
+Arrays = dict[str, np.ndarray]
+BY_NODE = ("parent", "twin", "height", "hybrid_height", "theta_rootward", "theta_hybrid")
+
+
+def segments_from_twins(taxa: Taxa, old: Mapping[str, np.ndarray]) -> Arrays:
+    """For any leading axes. Each leg gets a passage, in the order of the nodes."""
+    shape, node = old["parent"].shape[:-1], np.arange(taxa.nodes)
+    parent, twin, height, hybrid, rootward, theta_hybrid = (old[name].reshape(-1, taxa.nodes) for name in BY_NODE)
+    tied = twin != node
+    draw, leg = np.nonzero(is_leg := tied & ~np.take_along_axis(tied, parent, 1))
+    passage = taxa.nodes - 1 + is_leg.cumsum(1)[draw, leg]
+    up, lineage = np.tile(np.arange(taxa.segments, dtype=np.int16), (2, len(parent), 1))
+    up[:, : taxa.nodes], lineage[:, : taxa.nodes] = parent, np.minimum(node, twin)
+    height, theta = (np.pad(values, ((0, 0), (0, taxa.passages))) for values in (height, rootward))
+    up[draw, leg], up[draw, passage], height[draw, passage] = passage, parent[draw, leg], hybrid[draw, leg]
+    theta[draw, leg], theta[draw, passage] = theta_hybrid[draw, leg], rootward[draw, leg]
+    origins = hybrid[:, taxa.first_tip[taxa.diploids :] if taxa.is_network else []]
+    new = {"up": up, "lineage": lineage, "segment_height": height, "segment_theta": theta, "origin_height": origins}
+    return {name: values.reshape(*shape, values.shape[1]) for name, values in new.items()}
+
+
+def twins_from_segments(taxa: Taxa, new: Mapping[str, np.ndarray]) -> Arrays:
+    """With the one leading axis draw. A node's twin is the next strand of its lineage, and its hybridization the first above."""
+    up, theta, node = new["up"], new["segment_theta"], np.arange(taxa.nodes)
+    every = np.arange(len(up))[:, None]
+    twin, latest = np.zeros((2, len(up), taxa.nodes), np.int16)
+    latest[:] = node
+    for each in node[::-1]:
+        lineage = new["lineage"][:, each, None]
+        twin[:, each], latest[every, lineage] = latest[every, lineage][:, 0], each
+    top, foot = np.tile(node, (2, len(up), 1))
+    for _ in range(max(taxa.subgenomes) - 1):
+        top = np.where(up[every, top] >= taxa.nodes, up[every, top], top)
+    while ((step := np.where(up[every, foot] < taxa.nodes, up[every, foot], foot)) != foot).any():
+        foot = step
+    crosses, rootward = up[every, foot] >= taxa.nodes, theta[every, top]
+    rootward[:, -1] = (rootward * (new["parent"] == taxa.nodes - 1))[:, :-1].sum(1)
+    return {
+        "twin": twin,
+        "hybrid_height": crosses * new["segment_height"][every, up[every, foot]],
+        "theta_rootward": rootward,
+        "theta_hybrid": crosses * theta[every, foot],
+    }
+
+
+def history_of_state(taxa: Taxa, stored: Mapping[str, np.ndarray]) -> tuple[np.ndarray, ...]:
+    """The fields of `History`, from the arrays of one chain's state in a checkpoint."""
+    old = {name: stored[f"topology/{name}"] for name in ("parent", "twin")}
+
+    def by_node(site: str, slots: str) -> np.ndarray:
+        values = stored.get(f"sites/{site}")
+        return np.zeros(taxa.nodes) if values is None else values[stored[f"topology/{slots}/of_node"]]
+
+    old |= {name: by_node(name, "hybrids") for name in ("hybrid_height", "theta_hybrid")}
+    old["height"] = by_node("node_height", "heights") * (np.arange(taxa.nodes) >= taxa.tips)
+    new = segments_from_twins(taxa, {**old, "theta_rootward": by_node("theta_rootward", "rootward")})
+    tips = stored["sites/theta_tip"][taxa.species_of_tip if taxa.is_network else slice(None)]
+    return new["up"].astype(int), new["lineage"].astype(int), new["segment_height"], new["segment_theta"], tips
+
+
+def with_released_model(settings: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 knew one rule for the root, and no strays."""
+    return {"root": "diploids" if settings["model"] == "net" else None, "strays": "off", **settings}
+
+
+def as_started(settings: Settings, stored: dict[str, Any]) -> Settings:
+    """A run goes on under the model that it was started with, whatever the defaults are now."""
+    stored = with_released_model(stored)
+    root = stored["root"] if settings.model == stored["model"] else None
+    return replace(settings, root=settings.root or root, strays=settings.strays or stored["strays"])
