@@ -10,6 +10,7 @@ from joint_draws import stack
 import allopp_ppl as allopp
 from allopp_ppl.configuration.choice import choose_model
 from allopp_ppl.data.packing import pack, packing_for
+from allopp_ppl.runs import format_1
 from allopp_ppl.settings import Settings
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.species_tree import History
@@ -53,7 +54,10 @@ def history_of(model, state):
         np.array([branches[c][k][key] for c in clades])
         for k, key in ((0, "bottom"), (0, "theta_bottom"), (-1, "theta_top"))
     )
-    return History(np.array(parent), twin, height, hybrid_height, foot[: taxa.tips], end, theta_hybrid)
+    by_node = np.array(parent), twin, height, hybrid_height, end, theta_hybrid
+    new = format_1.segments_from_twins(taxa, dict(zip(format_1.BY_NODE, by_node, strict=True)))
+    up, lineage = new["up"].astype(int), new["lineage"].astype(int)
+    return History(up, lineage, new["segment_height"], new["segment_theta"], foot[: taxa.tips])
 
 
 def gene_tree_of(newick, names, tips, capacity):
@@ -64,7 +68,9 @@ def gene_tree_of(newick, names, tips, capacity):
         node: capacity + k for k, node in enumerate(inner)
     }
     children = np.array([[number[child] for child in node.child_nodes()] for node in inner])
-    return GeneTree(children, np.array([node.age for node in inner]), np.array(tips), np.zeros(0), np.array(len(names)))
+    return GeneTree(
+        children, np.array([node.age for node in inner]), np.array(tips), np.zeros(0), np.array(len(names)), np.zeros(0)
+    )
 
 
 def arrays_of(data, model, state):

@@ -5,7 +5,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from allopp_ppl.data.dataset import Dataset, Locus
-from allopp_ppl.data.packing import Packing, pack
+from allopp_ppl.data.packing import Packing, columns_of, pack
 from allopp_ppl.model.priors import Priors
 from allopp_ppl.model.spec import STRAY_SITES
 from allopp_ppl.sampler.starts.start import Start
@@ -105,9 +105,10 @@ def data_and_truth(rng, model, design, sites):
     return Dataset(ploidy, tuple(loci)), start
 
 
-def joint_draw(rng, model, design):
+def joint_draw(rng, model, design, ancestral=False):
     data, start = data_and_truth(rng, model, design, SITES)
-    return pack(data, Packing(16, 2 * len(data.loci), capacity(model, design))), start
+    loci = pack(data, Packing(16, 2 * len(data.loci), capacity(model, design)))
+    return loci._replace(columns=columns_of(data, capacity(model, design), 16) if ancestral else None), start
 
 
 def stack(trees):

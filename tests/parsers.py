@@ -97,18 +97,39 @@ BEAST = (
 PRIORS = 'preset = "starbeast"\neta = { distribution = "Gamma", concentration = 2, rate = 100 }\nscenarios = [1, 1, 0]\ntip_shape = 3\n'
 PARSERS = {
     "fasta": (_alignment, [fasta(), fasta().encode("utf-16"), gzip.compress(fasta().encode(), mtime=0)]),
-    "phylip": (_text, ["4 10\n" + lines(), "4 10\n" + lines(part=slice(6)) + lines(part=slice(6, None), named=False)]),
+    "clustal": (_text, [f"CLUSTAL W\n\n{lines(part=slice(6))}{'':12}** *\n\n{lines(part=slice(6, None))}"]),
+    "phylip": (
+        _text,
+        [
+            "4 10\n" + lines(),
+            ("4 10\n" + lines() + "\n") * 2,
+            "4 10\n" + lines(part=slice(6)) + lines(part=slice(6, None), named=False),
+        ],
+    ),
     "nexus": (
         _text,
         [
             nexus(after=SETS),
+            nexus(
+                after="begin sets; charpartition genes = one: 1-4, two: 5-.; end; begin assumptions; exset * x = 2 9; end;"
+            ),
+            nexus(lines({name: bases + "01" for name, bases in ROWS.items()}), sites=12).replace(
+                "dna", "mixed(dna:1-10,standard:11-12)"
+            ),
             nexus(lines(part=slice(6)) + lines(part=slice(6, None)), "interleave"),
             nexus("'a 1' [x] AC{AG}T\nb .(CT).A\n", sites=4, count=2),
         ],
     ),
     "xml": (_text, [nexml(("one", "two")), BEAST]),
     "table": (lambda content: samples_from_bytes(content, "table", []), [table(), table(";"), table(" "), workbook()]),
-    "partitions": (_partitions, ["DNA, one = 1-4\nGTR+G, two = 5-7, 8-10\n", SETS]),
+    "partitions": (
+        _partitions,
+        [
+            "DNA, one = 1-4\nGTR+G, two = 5-7, 8-10\n",
+            SETS,
+            "#nexus\nbegin sets; charset one = all: 1-4; charset two = DNA, 5-10\\2 6-10\\2; end;",
+        ],
+    ),
     "priors": (
         _priors,
         [
@@ -119,7 +140,11 @@ PARSERS = {
     ),
     "network": (
         _network,
-        ["((a:2,((y:0.5,z:0.5):0.5)#H1:1::0.4):1,(b:1.5,#H1:0.5):1.5);", "((a:1,z_A:1):1,('b c':1,z_B:1):1);"],
+        [
+            "((a:2,((y:0.5,z:0.5):0.5)#H1:1::0.4):1,(b:1.5,#H1:0.5):1.5);",
+            "(((a:3,((t:1,(h:0.5)#H2:0.5):1)#H1:1):1,(b:3,#H1:1):1):1,(d:1,#H2:0.5):4);",
+            "((a:1,z_A:1):1,('b c':1,z_B:1):1);",
+        ],
     ),
 }
 

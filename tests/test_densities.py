@@ -16,10 +16,10 @@ from jax.flatten_util import ravel_pytree
 from joint_draws import stack
 
 from allopp_ppl.data.dataset import Dataset, Locus, Sample
-from allopp_ppl.data.packing import pack, packing_for
+from allopp_ppl.data.packing import columns_of, pack, packing_for
 from allopp_ppl.execution import Execution
 from allopp_ppl.model.joint import log_terms, traced
-from allopp_ppl.model.likelihood import log_likelihood
+from allopp_ppl.model.likelihood import log_likelihood, with_ancestral_bases
 from allopp_ppl.model.network_counts import count_networks, number_prior
 from allopp_ppl.model.spec import LocusModel, ModelSpec, parse_locus_model
 from allopp_ppl.model.substitution import gamma_rates, process_of
@@ -93,7 +93,7 @@ def random_locus(rng, n, capacity, sites, step):
     letters = rng.choice(list("ACGTRN-"), (n, sites), p=[0.23] * 4 + [0.03, 0.03, 0.02])
     letters[:, :5] = "A"
     locus = Locus(f"l{n}", tuple(Sample(f"s{k}", f"s{k}", "a") for k in range(n)), tuple(map("".join, letters)))
-    return locus, GeneTree(children, height, np.zeros(capacity, int), np.zeros(0), np.array(n))
+    return locus, GeneTree(children, height, np.zeros(capacity, int), np.zeros(0), np.array(n), np.zeros(0))
 
 
 def plain_log_likelihood(locus, tree, exchanges, frequencies, rates, invariant):
@@ -198,6 +198,33 @@ def test_single_precision_keeps_the_likelihood_and_survives_underflow(text):
     assert (abs(gradient - exact_gradient).max(1) < 1e-4 * abs(exact_gradient).max(1)).all()
 
 
+@pytest.mark.parametrize(("n", "step"), [(7, 0.05), (70, 1e-4)])
+def test_the_likelihood_given_ancestral_bases_has_on_average_the_slope_of_pruning(n, step):
+    """Fisher's identity. Pruning is the plain twin; with 70 tips the partials would underflow unless they were scaled."""
+    rng, model = np.random.default_rng(4), LocusModel()
+    loci, trees = zip(*(random_locus(rng, size, n, 150, step) for size in (n, 3)), strict=True)
+    spec, data = ModelSpec(Taxa((1, 1), 0), "yule", False, (model,) * 2, 0), Dataset({"a": 2}, loci)
+    packed = jax.tree.map(jnp.asarray, pack(data, packing_for(data))._replace(columns=columns_of(data, n)))
+    sites = {name: np.array([VALUES[name]] * 2) for name in ("kappa", "frequencies")} | {"rate": np.ones(1)}
+    genes = jax.tree.map(jnp.asarray, stack(trees)._replace(drawn_as=np.tile(np.arange(n - 1), (2, 1))))
+
+    def slope(loci):
+        def value(sites, height):
+            return log_likelihood(spec, Execution(), loci, process_of(spec, sites), genes._replace(height=height)).sum()
+
+        return ravel_pytree(jax.grad(value, (0, 1))(sites, genes.height))[0]
+
+    def drawn(key):
+        return slope(with_ancestral_bases(key, Execution(), packed, process_of(spec, sites), genes))
+
+    slopes, exact = jax.jit(lambda keys: (jax.lax.map(drawn, keys), slope(packed)))(
+        fold(jnp.uint64(1), jnp.arange(1000))
+    )
+    free = np.r_[8 : len(exact)]  # the frequencies' slope depends on how they are continued off their simplex
+    error = slopes.std(0) / len(slopes) ** 0.5 + 1e-4 * abs(exact)
+    assert (abs(slopes.mean(0) - exact) <= 4.5 * error)[free].all()
+
+
 @needs_program("beast-mcmc")
 def test_gtr_gamma_invariant_likelihood_is_beasts(tmp_path):
     locus, tree = random_locus(np.random.default_rng(3), 7, 7, 40, 0.05)
@@ -212,9 +239,14 @@ def test_gamma_rates_are_the_medians():
 
 
 def test_counts_of_networks_and_the_prior_on_their_number():
-    assert count_networks(2, 1) == {1: 10}
-    assert count_networks(2, 3) == {1: 30, 2: 18_240, 3: 8_920_860}
-    assert count_networks(2, 4)[1] == 10 * comb(4, 2) * comb(3, 2)
+    def as_beast_counts(tetraploids):
+        counts = count_networks(Taxa((1, 1, *[2] * tetraploids), tetraploids))
+        return {number: count // 2 ** (tetraploids - number) for number, count in counts.items()}
+
+    assert as_beast_counts(1) == {1: 10}
+    assert as_beast_counts(3) == {1: 30, 2: 18_240, 3: 8_920_860}
+    assert as_beast_counts(4)[1] == 10 * comb(4, 2) * comb(3, 2)
+    assert count_networks(Taxa((1, 1, 2, 3), 3, True)) == {2: 2_034, 3: 1_094_094}
     taxa = Taxa((1, 1, 2, 2, 2), 3)
     assert number_prior(taxa, "beast") == pytest.approx([0.371, 0.406, 0.223], abs=6e-4)
     assert number_prior(taxa, None) == pytest.approx([4 / 7, 2 / 7, 1 / 7])

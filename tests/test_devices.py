@@ -4,6 +4,7 @@ import os
 import socket
 import subprocess
 
+import arviz_base
 import jax
 import numpy as np
 import pytest
@@ -29,14 +30,27 @@ def assert_same_posterior(draws, demo):
         assert abs(pair[0].mean() - pair[1].mean()) < 4 * np.hypot(*errors), name
 
 
+@pytest.mark.long
 def test_numpyro_drives_the_kernel(x64, demo):
     mcmc = MCMC(allopp.AlloppKernel(allopp.demo_data()), num_warmup=240, num_samples=1000, progress_bar=False)
-    mcmc.run(jax.random.key(1))
-    assert_same_posterior(mcmc.get_samples(group_by_chain=True), demo)
+    mcmc.warmup(jax.random.key(1))
+    mcmc.run(jax.random.key(2))
+    assert_same_posterior(arviz_base.from_numpyro(mcmc)["posterior"], demo)
+
+
+def test_the_kernel_has_what_numpyro_and_arviz_ask_of_it(x64):
+    kernel = allopp.AlloppKernel(allopp.demo_data())
+    state = jax.eval_shape(lambda key: kernel.init(key, 10), jax.random.key(1))
+    assert state._replace(rng_key=None).rng_key is None and "root_height" in state.z and callable(kernel.model)
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"model": "mul"}, {"hybridizations": "infer", "locus_models": EVERY_MODEL}], ids=str
+    "settings",
+    [
+        {"hybridizations": "infer", "strays": "on"},
+        *(pytest.param(each, marks=pytest.mark.long) for each in ({}, {"model": "mul"}, {"locus_models": EVERY_MODEL})),
+    ],
+    ids=str,
 )
 def test_the_whole_sweep_lowers_for_cuda(x64, settings):
     data = allopp.load(DATA / "B3_3x1")
@@ -46,7 +60,7 @@ def test_the_whole_sweep_lowers_for_cuda(x64, settings):
         lambda start: begin(model, loci, start), draw_start(np.random.default_rng(1), model, data, loci)
     )
     chains = stacked([jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)] * 2)
-    arguments = chains, loci, default_schedule(model, packing.sequences), *[np.zeros((), int)] * 3
+    arguments = chains, loci, default_schedule(model, loci), *[np.zeros((), int)] * 3
     exported = jax.export.export(jax.jit(batched_advance(model)), platforms=["cuda"])(*arguments)
     assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
 

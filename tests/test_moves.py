@@ -36,6 +36,7 @@ CASES = {  # ploidies, settings, a model for each locus, what is sequenced
     "mul": ([2, 4, 6], {"model": "mul", "strays": "on"}, ["tn93+relaxed", "k80"], Design(1, 0.3, alleles=True)),
     "paper": ([2, 2, 4, 4], {}, ["gtr+g4+i", "jc", "hky+g2"], Design(2, 0.2)),
 }
+WITH_ANCESTRAL_BASES = ("nested", "mul")
 HAS_HASTINGS_TERM = [
     "hmc",
     "exchange",
@@ -121,7 +122,7 @@ def experiment(case, replicates):
     """Returns a function that gives each statistic's z for a move, with its log Hastings ratio h replaced by scale·h + bias."""
     model, design, rng = model_of(case), CASES[case][3], np.random.default_rng(1)
     draws, decide, entries = (
-        stack([joint_draw(rng, model, design) for _ in range(replicates)]),
+        stack([joint_draw(rng, model, design, case in WITH_ANCESTRAL_BASES) for _ in range(replicates)]),
         metropolis.decide,
         len(site_of_entry(model.spec.taxa)),
     )

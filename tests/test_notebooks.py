@@ -7,6 +7,8 @@ import pytest
 from helpers import ROOT, SHARED
 from nbclient import NotebookClient
 
+pytestmark = pytest.mark.long
+
 SMALL = 'length = {"draws": 30, "warmup": 20}'
 OTHER_PARAMETERS = {
     "4-pachycladon": f"study_file = {str(SHARED / 'data/treebase/S2250.xml')!r}",

@@ -1,5 +1,6 @@
 """Without data, a run returns the prior."""
 
+import json
 from collections import Counter
 from itertools import combinations
 
@@ -8,12 +9,16 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from helpers import DATA, assert_mean
+from joint_draws import STRAY_PRIORS
 from scipy import integrate, special, stats
 
 import allopp_ppl as allopp
+from allopp_ppl.configuration.choice import choose_model, describe_model
 from allopp_ppl.configuration.priors_file import priors_from_toml
+from allopp_ppl.model.network_counts import count_networks
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.summaries.frequencies import classify
+from allopp_ppl.settings import Settings
 
 long = pytest.mark.long
 
@@ -84,7 +89,9 @@ def ranked_networks(lineages, waiting):
 def test_every_network_of_three_diploids_has_its_exact_probability():
     """The heights are independent and alike, so all orders of events are equally likely."""
     counts = Counter(ranked_networks(list("abc"), True))
-    drawn = kinds(prior_run(allopp.simulate("prior", ploidies=(2, 2, 2, 4), loci=1, seed=1).data, 15_000), True)
+    drawn = kinds(
+        prior_run(allopp.simulate("prior", ploidies=(2, 2, 2, 4), loci=1, seed=1).data, 15_000, root="diploids"), True
+    )
     assert set(drawn.ravel()) == set(counts)
     for network, count in counts.items():
         assert_mean(drawn == network, count / counts.total(), network)
@@ -180,7 +187,85 @@ def test_a_misspelt_prior_in_a_file_gets_a_suggestion():
         priors_from_toml('kapa = { distribution = "Gamma", concentration = 2 }', "priors.toml")
 
 
-def test_a_network_refuses_a_hexaploid_and_points_to_mul():
-    data = allopp.simulate("((a:1,h:1):1,((b:1,h:1):0.5,h:1.5):0.5);", sites=20, seed=1).data
-    with pytest.raises(allopp.InputError, match="ploidy 6.*--model mul"):
-        allopp.run(data)
+NETWORK_PRIORS = json.loads((DATA / "network-priors.json").read_text())
+
+
+def data_with(subgenomes, loci=1, individuals=1):
+    rows = [
+        (f"{name}{who}_{copy}", f"{name}{who}", name, 2 * count)
+        for name, count in subgenomes.items()
+        for who in range(individuals)
+        for copy in range(count)
+    ]
+    return allopp.load({f"locus{k}": {row[0]: "ACGT" for row in rows} for k in range(loci)}, rows)
+
+
+@pytest.mark.parametrize("case", NETWORK_PRIORS, ids=lambda case: f"{''.join(case['subgenomes'])}-{case['root']}")
+def test_counts_of_networks_are_those_enumerated(case):
+    model = choose_model(
+        data_with(case["subgenomes"]), Settings(root=case["root"], hybridizations="infer"), allopp.Priors()
+    )
+    assert count_networks(model.spec.taxa) == {int(number): count for number, count in case["count"].items()}
+
+
+@long
+@pytest.mark.parametrize("case", NETWORK_PRIORS, ids=lambda case: f"{''.join(case['subgenomes'])}-{case['root']}")
+def test_networks_of_any_ploidy_have_their_enumerated_probabilities(case):
+    settings = {"root": case["root"], "hybridizations": "infer", "network_prior": "events"}
+    result = prior_run(data_with(case["subgenomes"]), 12_000, **settings)
+    drawn, numbers = kinds(result), result.idata["posterior"]["hybridizations"]
+    assert set(drawn.ravel()) <= set(case["topologies"])
+    for number, chance in case["hybridizations"].items():
+        if chance < 1:
+            assert_mean(numbers == int(number), chance, f"{number} hybridizations")
+    rare = [topology for topology, chance in case["topologies"].items() if chance < 0.01]
+    groups = [[topology] for topology in case["topologies"].keys() - rare] + [rare[k::8] for k in range(8)]
+    for group in filter(None, groups):
+        assert_mean(np.isin(drawn, group), sum(map(case["topologies"].get, group)), group[0])
+
+
+@long
+def test_strays_come_back_at_their_prior_rates():
+    result = prior_run(data_with({"a": 1, "b": 1, "z": 2}, loci=2), priors=allopp.Priors(**STRAY_PRIORS), strays="on")
+    for name, prior in STRAY_PRIORS.items():
+        assert_mean(result.idata["posterior"][name], float(prior.mean), name)
+    same, other, paralogue = (float(prior.mean) for prior in STRAY_PRIORS.values())
+    a, z0, z1 = (result.idata["trees"]["tip_of"].sel(sequence=f"locus1/{x}").values for x in ("a0_0", "z0_0", "z0_1"))
+    assert_mean(a == 4, paralogue, "a paralogue")
+    assert_mean((a > 0) & (a < 4), (1 - paralogue) * other, "another species")
+    both_at_home = np.prod([float(1 - p.mean) ** 2 + float(p.variance) for p in list(STRAY_PRIORS.values())[1:]])
+    assert_mean((z0 == z1) & np.isin(z0, (2, 3)), both_at_home * same, "the same subgenome")
+
+
+@pytest.mark.parametrize(
+    ("subgenomes", "settings", "words"),
+    [
+        ({"a": 1, "b": 1, "h": 3}, {"hybridizations": 1}, "allow 2 hybridizations"),
+        ({"a": 1, "w": 4}, {"hybridizations": 4}, "from 2 to 3"),
+        ({"a": 1, "b": 1, "h": 3}, {"network_prior": "birth-death"}, "--network-prior events"),
+        ({"a": 1, "z": 2}, {"root": "diploids"}, "--root free"),
+    ],
+)
+def test_what_the_ploidies_cannot_have_is_refused_with_what_they_can(subgenomes, settings, words):
+    with pytest.raises(allopp.InputError, match=words):
+        allopp.run(data_with(subgenomes), **settings)
+
+
+@pytest.mark.parametrize(
+    ("subgenomes", "loci", "priors", "expected"),
+    [
+        ({"a": 1, "b": 1, "y": 2, "z": 2}, 19, "default", ("diploids", 1, "off")),
+        ({"a": 1, "b": 1, "c": 1, "z": 2}, 20, "default", ("free", "infer", "on")),
+        ({"a": 1, "b": 1, "c": 1, "z": 2}, 1, "beast", ("diploids", "infer", "off")),
+        ({"y": 2, "z": 3}, 1, "default", ("free", "infer", "off")),
+    ],
+)
+def test_defaults_follow_the_data(subgenomes, loci, priors, expected):
+    data = data_with(subgenomes, loci)
+    described = describe_model(choose_model(data, Settings(), allopp.Priors(preset=priors)), data)
+    assert (described["root"], described["hybridizations"], described["strays"]) == expected
+
+
+def test_a_stuck_chain_cannot_pass_on_its_wide_error():
+    with pytest.raises(AssertionError, match="ESS"):
+        assert_mean(np.repeat([[0.0, 1.0], [1.0, 0.0]], 500, 1), 0.5)

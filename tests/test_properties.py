@@ -12,8 +12,10 @@ from allopp_ppl.data.sources import Sources
 from allopp_ppl.data.table.cells import read_samples, write_table
 from allopp_ppl.results.files.tree_files import as_dendropy, write_nexus
 from allopp_ppl.results.summaries.summary_trees import SummaryTree
+from allopp_ppl.simulation.history import TrueHistory
 from allopp_ppl.simulation.prior_draws import yule
 from allopp_ppl.trees.newick import tip_names, topology, tree_label, with_lengths
+from allopp_ppl.trees.taxa import Taxa
 
 NAME = (
     st.text("abZ09_-.,:;'\"()[]{}<>=+&#$\\/ Šé", min_size=1, max_size=8)
@@ -55,6 +57,45 @@ def test_what_dendropy_writes_is_read_back(names, data, schema):
     }
 
 
+def blocks(rows, width, named=True):
+    return "\n".join(
+        "".join(
+            f"{name if named or not start else '':12}{bases[start : start + width]}\n" for name, bases in rows.items()
+        )
+        for start in range(0, len(rows["t0"]), width)
+    )
+
+
+def beast(rows):
+    sequences = "".join(f'<sequence><taxon idref="{name}"/>{bases}</sequence>' for name, bases in rows.items())
+    return f'<beast><alignment id="locus">{sequences}</alignment></beast>'
+
+
+WRITERS = {
+    "clustal": lambda rows, width: "CLUSTAL W (1.83)\n\n" + blocks(rows, width),
+    "phylip": lambda rows, width: f"{len(rows)} {len(rows['t0'])}\n" + blocks(rows, width, False),
+    "bpp": lambda rows, width: (f"{len(rows)} {len(rows['t0'])}\n" + blocks(rows, 99) + "\n") * 2,
+    "nexus": lambda rows, width: parsers.nexus(
+        blocks(rows, width), "interleave", sites=len(rows["t0"]), count=len(rows)
+    ),
+    "nexus on one line": lambda rows, _: parsers.nexus(
+        blocks(rows, 99), sites=len(rows["t0"]), count=len(rows)
+    ).replace("\n", " "),
+    "beast": lambda rows, _: beast(rows),
+}
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+@given(count=st.integers(2, 6), sites=st.integers(1, 90), width=st.integers(10, 60), data=st.data())
+def test_each_other_format_is_read_back(writer, count, sites, width, data):
+    rows = {f"t{k}": data.draw(st.text("ACGTRYKN-?", min_size=sites, max_size=sites)) for k in range(count)}
+    sources = Sources()
+    sources.add_text(WRITERS[writer](rows, width), "file", "locus")
+    assert [{row.name: row.bases for row in each.rows} for each in sources.alignments] == [rows] * (
+        1 + (writer == "bpp")
+    )
+
+
 @given(names=NAMES)
 def test_tables_keep_names_as_text(tmp_path_factory, names):
     path = tmp_path_factory.getbasetemp() / "table.tsv"
@@ -67,7 +108,8 @@ def test_tables_keep_names_as_text(tmp_path_factory, names):
 
 @given(names=NAMES, seed=st.integers(0, 1000))
 def test_trees_read_back_with_their_names_and_heights(tmp_path_factory, names, seed):
-    history = yule(np.random.default_rng(seed), {name: 2 + 2 * (k % 2) for k, name in enumerate(names)}, 30.0)
+    taxa = Taxa(tuple(sorted(1 + k % 2 for k in range(len(names)))), 0)
+    history = TrueHistory(names, taxa, yule(np.random.default_rng(seed), taxa, 30.0))
     path, nodes = tmp_path_factory.getbasetemp() / "tree.nex", len(history.parent)
     write_nexus(
         as_dendropy(SummaryTree(history.tips, history.parent, history.height, np.zeros((nodes, 2)), np.ones(nodes))),

@@ -24,6 +24,7 @@ from allopp_ppl.cli import main
 from allopp_ppl.results import subgenomes
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.trees.clades import tips_below
+from allopp_ppl.trees.taxa import Taxa
 
 SPECIES = {"a": "<script>alert(1)</script>", "b": "=1+1", "y": "O'Brien (x) a,b:c", "z": "Šumava $x_1$"}
 SEQUENCES = {
@@ -111,7 +112,8 @@ def test_summarize_makes_the_same_files_from_the_posterior_alone(demo_folder, tm
     (tmp_path / "posterior.nc").write_bytes((demo_folder / "posterior.nc").read_bytes())
     assert main(["summarize", str(tmp_path), "--figures", "svg", "--min-probability", "0.8"]) == 0
     for name in ("summary.json", "chain-1.log", "chain-2.trees", "consensus.tree", "network.nwk", "assignments.tsv"):
-        assert sorted((tmp_path / name).read_text()) == sorted((demo_folder / name).read_text()), name
+        read = json.loads if name.endswith(".json") else str
+        assert read((tmp_path / name).read_text()) == read((demo_folder / name).read_text()), name
     assert len(list(tmp_path.glob("figures/*.svg"))) == 7 and (tmp_path / "figures" / "network.pdf").exists()
     table = pd.read_csv(tmp_path / "assignments.tsv", sep="\t")
     exported = "".join(file.read_text() for file in (tmp_path / "phased").iterdir())
@@ -124,22 +126,38 @@ def test_units(demo):
         assert summary["natural_units"][name]["mean"] == pytest.approx(summary["statistics"][name]["mean"] * factor)
 
 
+def shuffled_tips(rng, taxa, draws):
+    return np.argsort(taxa.species_of_tip + rng.random((draws, taxa.tips)), 1)
+
+
+def relabelled(taxa, parent, height, source):
+    old, every = subgenomes.renumbering(taxa, parent, source), np.arange(len(parent))[:, None]
+    return np.argsort(old, 1)[every, parent[every, old]], height[every, old]
+
+
 def test_subgenomes_get_the_same_labels_however_the_draws_had_them(demo):
     posterior, rng = Posterior(demo.idata), np.random.default_rng(1)
-    taxa, every = posterior.taxa, np.arange(len(posterior.parent))[:, None]
-
-    def relabelled(source, parent, twin, height):
-        old = subgenomes.renumbering(taxa, parent, source)
-        new = np.argsort(old, 1)
-        return new[every, parent[every, old]], new[every, twin[every, old]], height[every, old]
-
-    swapped = np.hstack(
-        [np.tile([0, 1], (len(every), 1)), *(k + rng.permuted(every * 0 + [0, 1], axis=1) for k in (2, 4))]
+    scrambled = relabelled(
+        posterior.taxa, posterior.parent, posterior.height, shuffled_tips(rng, posterior.taxa, len(posterior.parent))
     )
-    scrambled = relabelled(swapped, posterior.parent, posterior.twin, posterior.height)
-    restored = relabelled(subgenomes.align(taxa, *scrambled), *scrambled)[0]
+    restored = relabelled(posterior.taxa, *scrambled, subgenomes.align(posterior.taxa, *scrambled))[0]
     clades = [np.sort(tips_below(parent) @ 2 ** np.arange(6)) for parent in (posterior.parent, scrambled[0], restored)]
     assert (clades[0] == clades[1]).all(1).mean() < 0.5 and (clades[0] == clades[2]).all(1).mean() > 0.99
+
+
+@pytest.mark.parametrize(("y", "z"), [(2, 4), (4, 2)])
+def test_subgenomes_keep_their_names_whichever_species_comes_first(y, z):
+    """On ((a,(y,(y,z))),(b,z)) only z tells the two subgenomes of y apart."""
+    taxa, rng, parent = Taxa((1, 1, 2, 2), 0), np.random.default_rng(1), np.zeros(11, int)
+    for node, children in enumerate([(y, z), (1, z + 1), (6, y + 1), (0, 8), (7, 9, 10)], 6):
+        parent[list(children)] = node
+    height = np.r_[np.zeros(6), 1:6] * rng.uniform(0.95, 1.05, (200, 11))
+    scrambled = relabelled(taxa, np.tile(parent, (200, 1)), height, shuffled_tips(rng, taxa, 200))
+    assert len(np.unique(relabelled(taxa, *scrambled, subgenomes.align(taxa, *scrambled))[0], axis=0)) == 1
+
+
+def test_the_likelihood_warns_that_it_is_no_use_to_loo(demo):
+    assert "az.loo" in demo.idata["log_likelihood"].attrs["caution"] and "az.loo" in allopp.Result.idata.__doc__
 
 
 def test_a_paralogue_stands_out():

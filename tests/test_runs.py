@@ -15,7 +15,8 @@ from helpers import ALLOPP, DATA, DEMO, allopp_command
 
 import allopp_ppl as allopp
 from allopp_ppl.cli import main
-from allopp_ppl.runs import driver, folder
+from allopp_ppl.runs import driver, folder, format_1
+from allopp_ppl.settings import Settings
 
 pytestmark = pytest.mark.usefixtures("demo_folder")  # which has compiled the sampler
 QUICK = {"seed": 5, "predictive": False, "progress": False}
@@ -45,7 +46,8 @@ def has_swept(out, sweeps):
     return lambda: (out / "checkpoint" / "state.npz").exists() and record_of(out)["sweeps"] >= sweeps
 
 
-@pytest.mark.parametrize("kills", [3, pytest.param(20, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("kills", [3, 20])
 def test_a_killed_run_resumes_to_exactly_the_same_draws(tmp_path, kills):
     draws, rng, phases = 100 * kills, np.random.default_rng(kills), []
     arguments = ["run", DEMO, "--out", tmp_path, "--seed", 5, "--draws", draws, "--resume", "--no-predictive"]
@@ -62,7 +64,7 @@ def test_a_killed_run_resumes_to_exactly_the_same_draws(tmp_path, kills):
     assert_same_draws(allopp.load_result(tmp_path), allopp.run(DEMO, draws=draws, **QUICK))
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [pytest.param(signal.SIGINT, marks=pytest.mark.long), signal.SIGTERM])
 def test_a_signal_saves_the_results_so_far(tmp_path, number):
     command = [*ALLOPP, "run", DEMO, "--out", tmp_path, "--draws", "100000"]
     process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
@@ -85,12 +87,13 @@ def test_an_interrupt_in_python_returns_the_draws_so_far(tmp_path):
     assert 0 < result.idata["posterior"].sizes["draw"] < 100_000 and result.to_dict()["stopped"] == "SIGINT"
 
 
+@pytest.mark.long
 def test_a_full_disk_loses_nothing(tmp_path):
     arguments = ["run", DEMO, "--out", tmp_path, "--seed", 5, "--draws", 700, "--resume", "--no-predictive"]
     limited = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (1_000_000, 1_000_000));" + EAGER
     done = subprocess.run([sys.executable, "-c", limited, *map(str, arguments)], capture_output=True, text=True)
     assert done.returncode == 1 and "disk is full" in done.stderr and "Traceback" not in done.stderr
-    assert "starts afresh" in done.stderr and record_of(tmp_path)["format"] == 1
+    assert "starts afresh" in done.stderr and record_of(tmp_path)["format"] == 2
     assert_same_draws(
         allopp.run(DEMO, out=tmp_path, draws=700, resume=True, **QUICK), allopp.run(DEMO, draws=700, **QUICK)
     )
@@ -154,8 +157,9 @@ def test_a_long_run_thins_its_draws_evenly(monkeypatch):
     assert sweep.shape[1] <= 60 and len(set(np.diff(sweep).ravel())) == 1 and sweep[0, 1] - sweep[0, 0] > 1
 
 
-def test_a_result_of_format_1_opens_whole(tmp_path):
-    stored = DATA / "format-1"
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_result_opens_whole(tmp_path, version):
+    stored = DATA / f"format-{version}"
     result, summary = allopp.load_result(stored), json.loads((stored / "summary.json").read_text())
     assert result.data.to_dict() == allopp.load(stored / "data").to_dict()
     assert [row["topology"] for row in summary["topologies"]] == result.topologies()["topology"].tolist()
@@ -175,6 +179,48 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
     # It knows fewer moves than there are now, and each count must go on under its own name.
     steady = ["recoalesce", "exchange", "hmc"]
     assert (resumed.moves()["tried"][steady] * before.shape[1] == tried[steady] * 40).all()
+
+
+@pytest.mark.long
+def test_a_checkpoint_of_format_2_resumes_under_the_model_that_it_was_started_with(tmp_path):
+    out = shutil.copytree(DATA / "format-2", tmp_path / "out")
+    before = allopp.load_result(out).idata["posterior"]["eta"].values
+    resumed = allopp.run(out / "data", out=out, resume=True, draws=30, progress=False)
+    after = resumed.idata["posterior"]["eta"].values
+    assert after.shape == (2, 30) and (after[:, : before.shape[1]] == before).all()
+    assert resumed.to_dict()["settings"]["strays"] == "on"
+
+
+def test_a_released_run_keeps_its_root_and_has_no_strays():
+    settings = format_1.as_started(Settings(), {"model": "net"})
+    assert (settings.root, settings.strays) == ("diploids", "off")
+
+
+def test_a_checkpoint_whose_prior_density_differs_is_refused(demo_copy):
+    """As after a change in a user's code that no description shows."""
+    path = demo_copy / folder.CHECKPOINT / "state.npz"
+    with np.load(path) as stored:
+        arrays = dict(stored)
+    np.savez(path, **arrays | {"1/state/log_prior": arrays["1/state/log_prior"] + 1e-4})
+    with pytest.raises(allopp.InputError, match="priors have changed"):
+        allopp.run(DEMO, out=demo_copy, resume=True)
+
+
+def test_drawing_from_the_prior_keeps_to_the_time_allowed():
+    result = allopp.run(DEMO, sample_prior=True, max_time=0, **QUICK)
+    assert result.idata["prior"].sizes["draw"] <= 2 * driver.FEWEST_DRAWS
+
+
+def test_independent_runs_join_as_further_chains(demo, demo_folder, tmp_path, capsys):
+    other = allopp.run(DEMO, out=tmp_path / "other", draws=100, **QUICK)
+    assert main(["summarize", str(demo_folder), str(tmp_path / "other"), "--out", str(tmp_path / "both")]) == 0
+    both = allopp.load_result(tmp_path / "both")
+    assert (both.idata["posterior"]["eta"].values[2:] == other.idata["posterior"]["eta"].values).all()
+    assert both.idata["posterior"].sizes["chain"] == 4 and (tmp_path / "both" / "chain-4.log").exists()
+    assert both.topologies()["topology"][0] == demo.topologies()["topology"][0]
+    for second, words in ((demo_folder, "same seed"), (DATA / "format-2", "differs from the first in its data")):
+        assert main(["summarize", str(demo_folder), str(second), "--out", str(tmp_path / "refused")]) == 2
+        assert words in capsys.readouterr().err and not (tmp_path / "refused" / "posterior.nc").exists()
 
 
 def test_importing_and_running_change_no_global_state():

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from helpers import WHEAT
 from scipy import integrate, linalg, stats
 
 import allopp_ppl as allopp
@@ -24,21 +25,20 @@ from allopp_ppl.simulation.sequences import Evolution, draw_sequences
 LEVEL = 1e-4  # of each test of a distribution
 
 
-def test_our_coalescent_is_msprimes_where_theta_is_constant(monkeypatch):
+def test_our_coalescent_is_msprimes_where_theta_is_constant():
     history, rng, tips = history_of("B3", 0.008), np.random.default_rng(1), [0, 0, 1, 2, 3, 4, 6, 7, 7]
     flat = [[Stretch(part.bottom, part.top, 0.008, 0.008) for part in branch] for branch in history.stretches()]
-    monkeypatch.setattr(history, "stretches", lambda: flat)
     ours, theirs = (
-        np.array([draw(rng, history, tips).height[len(tips) :] for _ in range(800)])
-        for draw in (linear_coalescent, constant_coalescent)
+        np.array([draw(rng, *where, tips).height[len(tips) :] for _ in range(800)])
+        for draw, where in ((linear_coalescent, (flat, history.parent)), (constant_coalescent, (history,)))
     )
     assert stats.ks_2samp(ours, theirs).pvalue.min() > LEVEL
 
 
 def test_a_pair_coalesces_as_theory_says_where_theta_is_linear():
     history, rng = history_of("((a:0.02,b:0.02):0.02,c:0.04);", 0.02), np.random.default_rng(1)
-    history.theta_tip[0], history.theta_rootward[3] = 0.06, 0.01
-    heights = [linear_coalescent(rng, history, [0, 0]).height[-1] for _ in range(5000)]
+    history.network.theta_tip[0], history.network.theta[3] = 0.06, 0.01
+    heights = [linear_coalescent(rng, history.stretches(), history.parent, [0, 0]).height[-1] for _ in range(5000)]
     grid = np.linspace(0, 1, 200_001)
     theta = np.interp(grid, [0, 0.02, 0.02 + 1e-9, 0.04, 0.04 + 1e-9], [0.06, 0.02, 0.04, 0.01, 0.03])
     chance = -np.expm1(-integrate.cumulative_trapezoid(1 / theta, grid, initial=0))
@@ -70,7 +70,7 @@ def test_a_tiny_gamma_shape_leaves_all_change_to_one_category():
     assert stats.binomtest(int((one != other).sum()), 4000, saturated / 4).pvalue > LEVEL
 
 
-@pytest.mark.parametrize("network", ["C3", "prior", "((a:0.01,z:0.01):0.01,(b:0.01,z:0.01):0.01);"])
+@pytest.mark.parametrize("network", ["C3", "prior", "((a:0.01,z:0.01):0.01,(b:0.01,z:0.01):0.01);", WHEAT])
 def test_a_simulated_folder_is_read_as_it_is(tmp_path, network):
     flags = ["--loci", "4", "--individuals", "2", "--missing", "0.2", "--seed", "1"]
     assert main(["simulate", network, "--out", str(tmp_path), *flags]) == 0
@@ -92,6 +92,7 @@ def test_a_relaxed_match_looks_at_the_legs_only():
     assert legs_only("(((((x,y),z),a),((x,y),z)),b)", ploidy) != truth
 
 
+@pytest.mark.long
 def test_a_study_survives_a_killed_worker_and_a_restart_skips_what_is_done(tmp_path):
     grid = {"scenarios": ["A1"], "loci": [3], "individuals": [1], "thetas": [0.002], "models": ["net"], "replicates": 6}
     grid |= {"target_ess": 20, "max_time": 600, "priors": "default", "progress": False}

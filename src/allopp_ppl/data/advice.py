@@ -36,7 +36,7 @@ def _against_ploidy(data: Dataset) -> Iterator[str]:
             f"The individual {individual!r} of {species}",
         )
         if subgenomes == 1 and (many := (counts > ploidy).sum()) >= len(counts) / 4:
-            yield f"{start} has more sequences than its ploidy of {ploidy} at {many} of {len(counts)} loci. Check it, or give --thin-clones."
+            yield f"{start} has more sequences than its ploidy of {ploidy} at {many} of {len(counts)} loci. Try --thin-clones."
         elif (
             subgenomes == 1
             and len(counts) >= MANY

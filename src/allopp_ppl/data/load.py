@@ -88,7 +88,8 @@ def _fit_copies(
             remedies += [] if thin else ["If they are clones of fewer copies, give --thin-clones."]
             sources.problems.append(
                 f"{alignment.source}: at the locus {alignment.locus}, the individual {shorten(individual)} of {species} has {copies} "
-                f"sequences but {subgenomes} subgenomes. {' '.join([*remedies, 'Else check its ploidy, or keep'])} one sequence for each subgenome."
+                f"sequences but {subgenomes} subgenomes. "
+                f"{' '.join([*remedies, 'Else check its ploidy, or keep'])} one sequence for each subgenome."
             )
 
 

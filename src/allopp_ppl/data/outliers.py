@@ -46,7 +46,7 @@ def _candidates(data: Dataset) -> Iterator[Outlier]:
         for index in np.flatnonzero(nearest > FAR):
             sample = locus.samples[index]
             if sample.species in habit:
-                expected = max(habit[sample.species], 0.5) * scale
+                expected = max(habit[sample.species], 0.25) * scale
             else:
                 others = np.delete(np.delete(_shares(locus), index, 0), index, 1)
                 expected = np.nanquantile(others, 0.75) if np.isfinite(others).any() else np.inf

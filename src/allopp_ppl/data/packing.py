@@ -12,6 +12,19 @@ CHUNK_WIDTHS = (16, 32, 48, 64, 96, 128)
 CHUNK_OVERHEAD = 32  # the fixed cost of pruning one chunk, in site patterns
 
 
+SITES_A_CHUNK = 128  # at most 255, as their changes are counted in bytes
+# Drawing ancestral bases repays its pass over all sites where pruning is dear, and the sites are not many more than the patterns.
+FEWEST_PATTERNS, MOST_SITES_A_PATTERN = 64, 16
+
+
+class Columns(NamedTuple):
+    """Every site by itself, as the draw of ancestral bases needs them."""
+
+    codes: UInt8[Any, "chunk sequence site"]
+    locus: Int[Any, " chunk"]
+    chunks: Int[Any, ""]
+
+
 class Loci(NamedTuple):
     """Site patterns come in chunks of one width, so a long locus takes more chunks and pads no other."""
 
@@ -21,6 +34,8 @@ class Loci(NamedTuple):
     chunks: Int[Any, ""]  # how many are in use
     individual: Int[Any, "locus sequence"]  # -1 for padding
     species: Int[Any, "locus sequence"]  # numbered as in `Taxa`; 0 for padding
+    columns: Columns | None = None
+    changes: Float[Any, "locus branch 4 4"] | None = None  # if given, the likelihood is that of the ancestral bases too
 
 
 class Packing(NamedTuple):
@@ -45,7 +60,7 @@ def packing_for(data: Dataset, devices: int = 1) -> Packing:
 
 def suits_single_precision(data: Dataset, packing: Packing) -> bool:
     """With more sequences underflow is common, and with more sites the rounding of a locus passes 0.01 log units."""
-    return packing.sequences <= 32 and max(locus.sites for locus in data.loci) <= 20_000
+    return packing.sequences <= 96 and max(locus.sites for locus in data.loci) <= 20_000
 
 
 def pack(data: Dataset, packing: Packing) -> Loci:
@@ -68,7 +83,33 @@ def pack(data: Dataset, packing: Packing) -> Loci:
 
 def without_sequences(loci: Loci) -> Loci:
     """The same shapes with a log likelihood of 0, so that the compiled sampler also samples the prior."""
-    return loci._replace(codes=np.full_like(loci.codes, ANY_BASE), weights=0 * loci.weights, chunks=np.array(0))
+    columns = loci.columns and loci.columns._replace(chunks=np.array(0))
+    return loci._replace(
+        codes=np.full_like(loci.codes, ANY_BASE), weights=0 * loci.weights, chunks=np.array(0), columns=columns
+    )
+
+
+def suits_ancestral_bases(data: Dataset) -> bool:
+    patterns = sum(len(locus.weights) for locus in data.loci)
+    return (
+        FEWEST_PATTERNS * len(data.loci) <= patterns >= sum(locus.sites for locus in data.loci) / MOST_SITES_A_PATTERN
+    )
+
+
+def columns_of(data: Dataset, sequences: int, width: int = SITES_A_CHUNK) -> Columns:
+    parts = [
+        (index, columns[:, start : start + width])
+        for index, locus in enumerate(data.loci)
+        for columns in [np.repeat(locus.patterns, locus.weights.astype(int), 1)]
+        for start in range(0, columns.shape[1], width)
+    ]
+    codes, owner = (
+        np.full((_round_up(len(parts)), sequences, width), ANY_BASE, np.uint8),
+        np.zeros(_round_up(len(parts)), int),
+    )
+    for chunk, (index, part) in enumerate(parts):
+        codes[chunk, : part.shape[0], : part.shape[1]], owner[chunk] = part, index
+    return Columns(codes, owner, np.array(len(parts)))
 
 
 def _species(data: Dataset, sequences: int) -> Int[np.ndarray, "locus sequence"]:

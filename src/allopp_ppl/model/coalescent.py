@@ -26,11 +26,14 @@ def _place(segments: Segments, tree: GeneTree) -> Placement:
     in_order = (tree.node_height[tree.children] < tree.height[:, None]).all(1)
     fits = (((tree.height >= segments.bottom[segments.ancestor[tip[:, 0], tip[:, 1]]]) & in_order) | ~tree.real).all()
 
-    sampled = (segments.on_path[tree.tip_of] & tree.real_sequence[:, None]).sum(0, dtype=jnp.int32)
-    below_top = segments.on_path[tip[:, 0]] & tree.real[:, None] & (tree.height[:, None] < segments.top[None, :])
-    leaving = once(sampled - below_top.sum(0, dtype=jnp.int32))
-    inside = ((segment[:, None] == segment[None, :]) & tree.real[:, None]).sum(0, dtype=jnp.int32)
-    return once(Placement(segment, (leaving[segment] + inside).astype(float), leaving.astype(float), fits))
+    arrivals = (
+        jnp.zeros(len(segments.top), jnp.float32)
+        .at[segments.of_tip[tree.tip_of]]
+        .add(tree.real_sequence.astype(jnp.float32))
+    )
+    inside = jnp.zeros(len(segments.top), jnp.float32).at[segment].add(tree.real.astype(jnp.float32))
+    leaving = (arrivals - inside) @ segments.above.astype(jnp.float32)
+    return once(Placement(segment, (leaving + inside)[segment].astype(float), leaving.astype(float), fits))
 
 
 def _log_density(segments: Segments, tree: GeneTree, placement: Placement) -> Float[Array, ""]:

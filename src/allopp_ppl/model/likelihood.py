@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from allopp_ppl.data.packing import Loci
 from allopp_ppl.execution import Execution
+from allopp_ppl.model.ancestral import draw_changes, log_likelihood_given
 from allopp_ppl.model.pruning import Chunk, Walk, Workspace, prune, prune_with_gradient, workspace
 from allopp_ppl.model.spec import ModelSpec
 from allopp_ppl.model.substitution import Process, transition_probabilities
@@ -38,9 +39,15 @@ def _matrices(process: Process, tree: GeneTree) -> Float[Array, "branch category
 
 
 def _over_chunks(
-    execution: Execution, gradient: bool, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci
+    execution: Execution,
+    gradient: bool,
+    matrices: Array,
+    invariant: Array | None,
+    walks: Walk,
+    loci: Loci,
+    wanted: Array | None = None,
 ) -> Any:
-    """Prune every chunk. The value and the gradient by the matrices are summed by locus."""
+    """Prune every chunk, or at least those of the `wanted` loci. The value and the gradient by the matrices are summed by locus."""
     chunks = Chunk(loci.codes, loci.weights, invariant)
     run = prune_with_gradient if gradient else prune
     shape = loci.codes.shape[1], matrices.shape[2], loci.codes.shape[2], matrices.dtype
@@ -53,8 +60,11 @@ def _over_chunks(
         results = jax.vmap(batch)(loci.locus, chunks)
         return *(jax.ops.segment_sum(x, loci.locus, len(matrices)) for x in results[:2]), *results[2:]
 
-    def loop(count: Array, matrices: Array, walks: Walk, chunks: Chunk, owner: Array) -> tuple[Array, ...]:
+    def loop(
+        count: Array, matrices: Array, walks: Walk, chunks: Chunk, owner: Array, listed: Array | None
+    ) -> tuple[Array, ...]:
         def step(index: Array, carry: tuple[Workspace, tuple[Array, ...]]) -> tuple[Workspace, tuple[Array, ...]]:
+            index = index if listed is None else listed[index]
             locus = owner[index]
             walk, own_matrices = jax.tree.map(lambda x: x[locus], (walks, matrices))
             space, results = run(walk, own_matrices, jax.tree.map(lambda x: x[index], chunks), carry[0])
@@ -66,7 +76,11 @@ def _over_chunks(
         totals = jnp.zeros(len(matrices)), jnp.zeros_like(matrices), jnp.zeros_like(chunks.weights)
         return jax.lax.fori_loop(0, count, step, (workspace(*shape), totals[: 3 if gradient else 1]))[1]
 
-    arguments = loci.chunks, matrices, walks, chunks, loci.locus
+    count, listed = loci.chunks, None
+    if wanted is not None:
+        is_listed = wanted[loci.locus] & (jnp.arange(len(loci.locus)) < count)
+        count, (listed,) = is_listed.sum(), jnp.nonzero(is_listed, size=len(is_listed))
+    arguments = count, matrices, walks, chunks, loci.locus, listed
     return as_one_kernel(loop, *arguments) if execution.one_kernel else loop(*arguments)
 
 
@@ -80,7 +94,7 @@ def _in_precision(
     single, sound = tuple(part.astype(float) for part in single), ~jnp.isnan(single[0])
 
     def mended() -> tuple[Array, ...]:
-        double = _over_chunks(execution, gradient, matrices, invariant, walks, loci)
+        double = _over_chunks(execution, gradient, matrices, invariant, walks, loci, ~sound)
         return tuple(map(select, (sound, sound, sound[loci.locus]), single, double))
 
     return jax.lax.cond(sound.all(), lambda: single, mended)
@@ -117,5 +131,13 @@ def _log_invariant(process: Process, loci: Loci) -> Float[Array, "chunk pattern"
 def log_likelihood(
     spec: ModelSpec, execution: Execution, loci: Loci, process: Process, genes: GeneTree
 ) -> Float[Array, " locus"]:
+    if loci.changes is not None:
+        return jax.vmap(log_likelihood_given)(loci.changes, jax.vmap(_matrices)(process, genes), genes)
     invariant = _log_invariant(process, loci) if spec.uses("invariant_share") else None
     return _pruned(execution, jax.vmap(_matrices)(process, genes), invariant, jax.vmap(_walk)(genes), loci)
+
+
+def with_ancestral_bases(key: Array, execution: Execution, loci: Loci, process: Process, genes: GeneTree) -> Loci:
+    assert loci.columns is not None
+    walks, matrices = jax.vmap(_walk)(genes), jax.vmap(_matrices)(process, genes)
+    return loci._replace(changes=draw_changes(key, loci.columns, walks, matrices, execution.one_kernel))

@@ -43,29 +43,29 @@ class Workspace(NamedTuple):
     outside: Float[Array, "branch category 4 pattern"]
 
 
-def _at(values: Array, index: Array) -> Array:
+def at(values: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
 
 
-def _set(values: Array, index: Array | int, value: Array) -> Array:
+def set_at(values: Array, index: Array | int, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(values, value, index, 0, allow_negative_indices=False)
 
 
-def _add(terms: Iterable[Array]) -> Array:
+def add(terms: Iterable[Array]) -> Array:
     return reduce(operator.add, terms)
 
 
-def _apply(matrix: Float[Array, "category 4 4"], partial: Float[Array, "category 4 pattern"]) -> Array:
-    return _add(matrix[:, :, base, None] * partial[:, None, base, :] for base in range(4))
+def apply(matrix: Float[Array, "category 4 4"], partial: Float[Array, "category 4 pattern"]) -> Array:
+    return add(matrix[:, :, base, None] * partial[:, None, base, :] for base in range(4))
 
 
 def _lanes(a: Float[Array, "... pattern"], b: Float[Array, "... pattern"]) -> Float[Array, "... lane"]:
     """Σ a·b over the patterns, left in lanes so that it vectorises."""
-    return _add(a[..., k : k + LANES] * b[..., k : k + LANES] for k in range(0, a.shape[-1], LANES))
+    return add(a[..., k : k + LANES] * b[..., k : k + LANES] for k in range(0, a.shape[-1], LANES))
 
 
 def _total(lanes: Float[Array, "... lane"]) -> Float[Array, "..."]:
-    return _add(lanes[..., k] for k in range(LANES))
+    return add(lanes[..., k] for k in range(LANES))
 
 
 def workspace(sequences: int, categories: int, width: int, dtype: np.dtype) -> Workspace:
@@ -76,21 +76,21 @@ def workspace(sequences: int, categories: int, width: int, dtype: np.dtype) -> W
 def _inside(walk: Walk, matrices: Array, chunk: Chunk, partials: Array) -> tuple[Array, Array, Array]:
     """The partial likelihoods, each coalescence's scale, and the log of the product of the scales."""
     n, width = chunk.codes.shape
-    categories, rescale = matrices.shape[1], n > RESCALE_ABOVE
+    categories, rescale = matrices.shape[1], n > RESCALE_ABOVE and partials.dtype == jnp.float64
     allowed = chunk.codes[:, None, None, :] & np.array([1, 2, 4, 8], np.uint8)[None, None, :, None]
     tips = jnp.broadcast_to(jnp.where(allowed > 0, 1.0, 0.0).astype(partials.dtype), (n, categories, 4, width))
 
     def step(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         partials, scales, exponent = carry
-        left, right = (_apply(_at(matrices, b), _at(partials, _at(walk.below, b))) for b in (2 * j, 2 * j + 1))
+        left, right = (apply(at(matrices, b), at(partials, at(walk.below, b))) for b in (2 * j, 2 * j + 1))
         partial = left * right
         if rescale:  # by a power of two, read off the bits of the sum: exact, and without a logarithm
-            size = _add(partial[k, base] for k in range(categories) for base in range(4))
+            size = add(partial[k, base] for k in range(categories) for base in range(4))
             power = 1023 - (lax.bitcast_convert_type(size, jnp.int64) >> 52)
-            power = jnp.where(_at(walk.above, j) == 2 * j, 0, power)  # padding adds nothing to the scale
+            power = jnp.where(at(walk.above, j) == 2 * j, 0, power)  # padding adds nothing to the scale
             scale = lax.bitcast_convert_type((1023 + power) << 52, jnp.float64)
-            partial, scales, exponent = partial * scale[None, None, :], _set(scales, j, scale), exponent + power
-        return _set(partials, n + j, partial), scales, exponent
+            partial, scales, exponent = partial * scale[None, None, :], set_at(scales, j, scale), exponent + power
+        return set_at(partials, n + j, partial), scales, exponent
 
     start = (
         lax.dynamic_update_slice_in_dim(partials, tips, 0, 0),
@@ -103,8 +103,8 @@ def _inside(walk: Walk, matrices: Array, chunk: Chunk, partials: Array) -> tuple
 
 def _sites(walk: Walk, matrices: Array, chunk: Chunk, partials: Array, log_scale: Array) -> tuple[Array, Array, Array]:
     """Each pattern's scaled likelihood as a variable site, its log likelihood, and the variable sites' share of that."""
-    root = _apply(matrices[-1], _at(partials, walk.below[-1]))
-    scaled = _add(root[k, 0] for k in range(len(root)))
+    root = apply(matrices[-1], at(partials, walk.below[-1]))
+    scaled = add(root[k, 0] for k in range(len(root)))
     log_variable = jnp.log(scaled).astype(float) - log_scale
     if scaled.dtype == jnp.float32:
         log_variable = jnp.where(scaled > SMALLEST_SINGLE, log_variable, jnp.nan)
@@ -134,19 +134,21 @@ def prune_with_gradient(
     def descend(done: Array, outside: Array) -> Array:
         """outside[b] is the derivative of the log likelihood by the message at the top of branch b."""
         branch = branches - 1 - done
-        over, sister = _at(walk.above, branch >> 1), branch ^ 1
-        from_above = _apply(_at(matrices, over).swapaxes(1, 2), _at(outside, over))
-        message = from_above * _apply(_at(matrices, sister), _at(partials, _at(walk.below, sister)))
-        return _set(outside, branch, message * _at(scales, branch >> 1)[None, None, :] if len(scales) else message)
+        over, sister = at(walk.above, branch >> 1), branch ^ 1
+        from_above = apply(at(matrices, over).swapaxes(1, 2), at(outside, over))
+        message = from_above * apply(at(matrices, sister), at(partials, at(walk.below, sister)))
+        return set_at(outside, branch, message * at(scales, branch >> 1)[None, None, :] if len(scales) else message)
 
     by_root = (chunk.weights * share).astype(scaled.dtype) / scaled
     seed = jnp.where((jnp.arange(4) == 0)[None, :, None], by_root[None, None, :], 0.0)
-    outside = lax.fori_loop(0, branches, descend, _set(space.outside, top, jnp.broadcast_to(seed, partials.shape[1:])))
+    outside = lax.fori_loop(
+        0, branches, descend, set_at(space.outside, top, jnp.broadcast_to(seed, partials.shape[1:]))
+    )
 
     def multiply(index: Array, gradient: Array) -> Array:
         branch = jnp.where(index == branches, top, index)
-        inside = _at(partials, _at(walk.below, branch))
-        return _set(gradient, branch, _lanes(_at(outside, branch)[:, :, None, :], inside[:, None, :, :]))
+        inside = at(partials, at(walk.below, branch))
+        return set_at(gradient, branch, _lanes(at(outside, branch)[:, :, None, :], inside[:, None, :, :]))
 
     gradient = lax.fori_loop(0, branches + 1, multiply, jnp.zeros((*matrices.shape, LANES), matrices.dtype))
     return Workspace(partials, outside), (

@@ -22,6 +22,7 @@ class Part(NamedTuple):
 
     function: Callable[..., Any]
     settings: Any = ()
+    prunes: bool = False  # whether it changes the topology of a gene tree, so that no ancestral bases can be held
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,10 @@ class Move:
     applies: Callable[[Model], bool] = lambda _: True  # a move that does not apply is not compiled
     useful_acceptance: float = 1e-9  # below this, the move gives up some of its turns
 
+    @property
+    def prunes(self) -> bool:
+        return self.kernel.prunes or bool(self.response and self.response.prunes)
+
 
 @dataclass(frozen=True)
 class Turn:
@@ -48,6 +53,7 @@ class Turn:
     key: Key
     model: Model
     loci: Loci
+    completed: Loci  # for a move that does not prune: with ancestral bases, where the sweep draws them
     effort: Effort
     moves: Sequence[Move]
     move: Int[Array, ""]  # the place in `moves` of the one whose turn it is

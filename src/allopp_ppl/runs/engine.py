@@ -11,7 +11,16 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from allopp_ppl.data.dataset import Dataset
-from allopp_ppl.data.packing import Loci, Packing, pack, packing_for, suits_single_precision, without_sequences
+from allopp_ppl.data.packing import (
+    Loci,
+    Packing,
+    columns_of,
+    pack,
+    packing_for,
+    suits_ancestral_bases,
+    suits_single_precision,
+    without_sequences,
+)
 from allopp_ppl.errors import InputError
 from allopp_ppl.execution import usable_cores
 from allopp_ppl.model.joint import Model
@@ -60,8 +69,14 @@ class Engine:
         self.packing = packing or packing_for(data, len(self.devices))
         single = not self.batched and suits_single_precision(data, self.packing)
         self.model, self.data = model.computed(batched=self.batched, one_kernel=True, single_precision=single), data
-        self.loci = without_sequences(pack(data, self.packing)) if settings.prior_only else pack(data, self.packing)
-        self.schedule = default_schedule(model, self.packing.sequences)
+        loci, has_one_rate = (
+            pack(data, self.packing),
+            not (model.spec.uses("gamma_shape") or model.spec.uses("invariant_share")),
+        )
+        if model.execution.glides and has_one_rate and not self.batched and suits_ancestral_bases(data):
+            loci = loci._replace(columns=columns_of(data, self.packing.sequences))
+        self.loci = without_sequences(loci) if settings.prior_only else loci
+        self.schedule = default_schedule(model, self.loci)
         self.spans_hosts = len({device.process_index for device in self.devices}) > 1
         self.is_first_host = not self.spans_hosts or jax.process_index() == 0
         self._description = (
@@ -101,7 +116,7 @@ class Engine:
             options = {"in_shardings": (whole, shardings, *[whole] * 4), "out_shardings": whole}
         else:
             self._whole = ON_ONE_DEVICE(self.devices[0])
-            shardings = Loci(*[self._whole] * len(Loci._fields))
+            shardings = jax.tree.map(lambda _: self._whole, self.loci)
         function = batched_advance(self.model) if self.batched else partial(advance, self.model)
         with jax.enable_x64(True):
             self._loci = jax.tree.map(self._put, self.loci, shardings)

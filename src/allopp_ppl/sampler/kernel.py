@@ -72,7 +72,7 @@ class AlloppKernel(MCMCKernel):
         joint, packing = choose_model(data, chosen, resolve_priors(priors)), packing_for(data)
         self._model = joint.computed(batched=jax.default_backend() != "cpu")
         self._loci = without_sequences(pack(data, packing)) if chosen.prior_only else pack(data, packing)
-        self._schedule = default_schedule(joint, packing.sequences)
+        self._schedule = default_schedule(joint, self._loci)
         # `init` may be traced, so it picks one of these and gives it a seed of its own.
         starts = [draw_start(np.random.default_rng(k), joint, data, self._loci) for k in range(KERNEL_STARTS)]
         self._starts = jax.tree.map(lambda *leaves: np.stack(leaves), *starts)

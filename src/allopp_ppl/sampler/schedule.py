@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.joint import Model
 from allopp_ppl.moves.catalogue import MOVES
 from allopp_ppl.moves.workload import GLIDE_STEPS, LEAPFROG_STEPS, Effort, Workload
@@ -20,10 +21,14 @@ class Schedule(NamedTuple):
     effort: Effort
 
 
-def schedule_of(counts: dict[str, int], recoalescences: int, leapfrog_steps: int, glide_steps: int = 4) -> Schedule:
-    """Spread each move's turns evenly over the sweep."""
+def schedule_of(
+    counts: dict[str, int], recoalescences: int, leapfrog_steps: int, glide_steps: int = 4, rounds: int = 0
+) -> Schedule:
+    """Spread each move's turns evenly over the sweep. In each of its `rounds`, if it has any, those that prune go first."""
     turns = sorted(
-        ((turn + 0.5) / count, list(MOVES).index(name)) for name, count in counts.items() for turn in range(count)
+        ((int(time * rounds), rounds and not MOVES[name].prunes, time), list(MOVES).index(name))
+        for name, count in counts.items()
+        for time in (np.arange(count) + 0.5) / max(count, 1)
     )
     program = np.zeros(PROGRAM_LENGTH, int)
     program[: len(turns)] = [move for _, move in turns]
@@ -32,7 +37,9 @@ def schedule_of(counts: dict[str, int], recoalescences: int, leapfrog_steps: int
     )
 
 
-def default_schedule(model: Model, sequences: int) -> Schedule:
-    work = Workload(len(model.spec.loci), sequences, model.spec.taxa.tips, model.execution.glides)
+def default_schedule(model: Model, loci: Loci) -> Schedule:
+    work = Workload(*loci.species.shape, model.spec.taxa.tips, model.execution.glides)
     counts = {name: move.turns(work) for name, move in MOVES.items() if move.applies(model)}
-    return schedule_of(counts, work.recoalescences, LEAPFROG_STEPS, GLIDE_STEPS)
+    return schedule_of(
+        counts, work.recoalescences, LEAPFROG_STEPS, GLIDE_STEPS, 0 if loci.columns is None else work.glides
+    )

@@ -13,6 +13,7 @@ from allopp_ppl.moves.entries import in_use, relative_values
 from allopp_ppl.moves.move import Turn
 from allopp_ppl.sampler import adaptation
 from allopp_ppl.sampler.schedule import Schedule
+from allopp_ppl.sampler.stretches import in_stretches
 from allopp_ppl.trees.arrays import put
 
 
@@ -26,15 +27,25 @@ def sweep(chain: Chain, model: Model, loci: Loci, schedule: Schedule, warmup: Ar
         takes_turn &= uniforms(key, len(takes_turn)) < chain.tuning.share[schedule.program]
     program = schedule.program[jnp.nonzero(takes_turn, size=len(takes_turn))[0]]
 
-    def step(index: Array, chain: Chain) -> Chain:
-        turn = Turn(fold(key, index), model, loci, schedule.effort, list(MOVES.values()), program[index], adapting)
-        chain, tally = turn.call(lambda move: move.kernel, chain)
-        counted = jax.tree.map(lambda total, count: put(total, turn.move, total[turn.move] + count), chain.tally, tally)
-        return chain._replace(tally=counted)
+    def make_moves(first: Array | int, last: Array, chain: Chain, completed: Loci) -> Chain:
+        def step(index: Array, chain: Chain) -> Chain:
+            moves = list(MOVES.values())
+            turn = Turn(fold(key, index), model, loci, completed, schedule.effort, moves, program[index], adapting)
+            chain, tally = turn.call(lambda move: move.kernel, chain)
+            counted = jax.tree.map(
+                lambda total, count: put(total, turn.move, total[turn.move] + count), chain.tally, tally
+            )
+            return chain._replace(tally=counted)
+
+        return jax.lax.fori_loop(first, last, step, chain)
 
     # The stored sweeps stay outside the loop, whose branches would copy them at every move.
-    counts_only = Window(window.trajectories, window.shifts, *(part[:0] for part in window[2:]))
-    chain = jax.lax.fori_loop(0, takes_turn.sum(), step, chain._replace(window=counts_only))
+    chain = chain._replace(window=Window(window.trajectories, window.shifts, *(part[:0] for part in window[2:])))
+    if loci.columns is None:
+        chain = make_moves(0, takes_turn.sum(), chain, loci)
+    else:
+        prunes = jnp.asarray([move.prunes for move in MOVES.values()])[program]
+        chain = in_stretches(fold(key, -1), model, loci, prunes, takes_turn.sum(), make_moves, chain)
     window = window._replace(trajectories=chain.window.trajectories, shifts=chain.window.shifts)
 
     is_end = adaptation.ends_window(chain.sweeps, warmup)

@@ -21,6 +21,7 @@ class GeneTree(NamedTuple):
     deviate: Float[Array, "*locus branch"]  # standard normal, for the rate above each node; empty under a strict clock
     size: Int[Array, "*locus"]
     pendant: Float[Array, "*locus stray"]  # the substitutions that a paralogue has of its own; empty without strays
+    drawn_as: Int[Array, "*locus coalescence"] | None = None  # each one's number when the ancestral bases were drawn
 
     @property
     def capacity(self) -> int:
@@ -80,7 +81,10 @@ def reorder(values: Shaped[Array, " node"], order: Int[Array, " coalescence"]) -
 def renumber(tree: GeneTree, rank: Int[Array, " coalescence"], order: Int[Array, " coalescence"]) -> GeneTree:
     tree, new_name = once((tree, jnp.concatenate([jnp.arange(tree.capacity), tree.capacity + rank])))
     return tree._replace(
-        children=new_name[tree.children[order]], height=tree.height[order], deviate=reorder(tree.deviate, order)
+        children=new_name[tree.children[order]],
+        height=tree.height[order],
+        deviate=reorder(tree.deviate, order),
+        drawn_as=None if tree.drawn_as is None else tree.drawn_as[order],
     )
 
 

@@ -24,6 +24,9 @@ class Segments(NamedTuple):
     slope: Float[Array, " segment"]
     span: Float[Array, " segment"]  # in levels; 0 for the root's
     level: Float[Array, " segment"]  # of the bottom
+    level_range: Float[Array, "2 segment"]  # endless below a tip and above the root
+    above: Bool[Array, "segment segment"]
+    of_tip: Int[Array, " tip"]
     tip_level: Float[Array, " tip"]
     on_path: Bool[Array, "tip segment"]
     ancestor: Int[Array, "tip tip"]  # the segment in which two tips' paths first meet
@@ -51,14 +54,19 @@ def segments_of(taxa: Taxa, topology: Topology, history: History, paralogues: bo
     slope = jnp.where(bounded, history.theta - theta, 0.0) / length
     span = jnp.where(bounded, _climb(length, theta, slope)[0], 0.0)
     level = -jnp.where(topology.above, span[None, :], 0.0).sum(1)
-    by_tip = level[:m], topology.above[:m], topology.ancestor
+    by_tip = jnp.arange(m), level[:m], topology.above[:m], topology.ancestor
     if paralogues:
         by_tip = (
-            jnp.append(by_tip[0], 0.0),
-            jnp.vstack([by_tip[1], endless]),
-            jnp.pad(by_tip[2], (0, 1), constant_values=root),
+            jnp.append(by_tip[0], root),
+            jnp.append(by_tip[1], 0.0),
+            jnp.vstack([by_tip[2], endless]),
+            jnp.pad(by_tip[3], (0, 1), constant_values=root),
         )
-    return once(Segments(bottom, length, jnp.where(endless, jnp.inf, top), theta, slope, span, level, *by_tip))
+    ends = jnp.stack(
+        [jnp.where(jnp.arange(taxa.segments) < m, -jnp.inf, level), jnp.where(endless, jnp.inf, level[topology.up])]
+    )
+    top = jnp.where(endless, jnp.inf, top)
+    return once(Segments(bottom, length, top, theta, slope, span, level, ends, topology.above, *by_tip))
 
 
 def locate(segments: Segments, tip: Int[Array, " point"], height: Float[Array, " point"]) -> Int[Array, " point"]:
@@ -82,9 +90,8 @@ def to_level(segments: Segments, tip: Int[Array, " point"], height: Float[Array,
 
 def to_height(segments: Segments, tip: Int[Array, " point"], level: Float[Array, " point"]) -> tuple[Array, Array]:
     """The height, and log θ, at `level` on the path from `tip`."""
-    reached = segments.on_path[tip] & (segments.level[None, :] <= level[:, None])
-    bottoms = jnp.where(reached, segments.bottom[None, :], -1.0)
-    segment = first(bottoms == bottoms.max(1, keepdims=True))
+    low, high = segments.level_range
+    segment = first(segments.on_path[tip] & (low[None, :] <= level[:, None]) & (level[:, None] < high[None, :]))
     gained = level - segments.level[segment]
     log_growth = segments.slope[segment] * gained
     flat = jnp.abs(log_growth) < 1e-8

@@ -129,7 +129,8 @@ def _genes(sets: Sets, stem: str, source: str, notes: list[str]) -> Sets:
             name = group[0] if name in genes_found or (name in sets and name not in group) else name
             kind = "codon positions" if all(_is_by_codon(sets[each]) for each in group) else "parts"
             notes.append(
-                f"{source}: the charsets {listing(group)} are {kind} of one gene. They are linked, so they make the one locus {shorten(name)}."
+                f"{source}: the charsets {listing(group)} are {kind} of one gene. They are linked, "
+                f"so they make the one locus {shorten(name)}."
             )
         genes_found[name] = np.sort(np.concatenate([sets[each] for each in group]))
     return genes_found

@@ -77,13 +77,15 @@ def _lasting_parts(keys: list[list[str]]) -> list[list[str]]:
 
 
 def _without_copies(keys: list[list[str]]) -> dict[str, str]:
-    """A bare number or a letter after a digit may as well name an individual, so it must have a fellow to be a copy's."""
+    """A bare number or a letter after a digit may as well name an individual, so it is a copy's only if somewhere it has a fellow."""
     every = {key for own in keys for key in own}
     stems = {key: WORD_MARK.sub("", key) or key for key in every}
     for mark in (GLUED_MARK, NUMBER_MARK):
         shorter = {key: mark.sub("", key) for key in every if stems[key] == key and mark.search(key)}
         fellows = Counter(shorter.values())
-        stems |= {key: stem for key, stem in shorter.items() if fellows[stem] > 1 and re.search(r"\d", stem)}
+        shorter = {key: stem for key, stem in shorter.items() if re.search(r"\d", stem)}
+        marks = {key.removeprefix(stem) for key, stem in shorter.items() if fellows[stem] > 1}
+        stems |= {key: stem for key, stem in shorter.items() if key.removeprefix(stem) in marks}
     return stems
 
 

@@ -19,6 +19,7 @@ from allopp_ppl.moves.responses.trade import TRADE
 from allopp_ppl.moves.workload import between
 from allopp_ppl.trees.arrays import ancestry, choose, put
 from allopp_ppl.trees.gene_tree import GeneTree, parents
+from allopp_ppl.trees.species_tree import Topology
 
 INDIVIDUAL, GENE_CLADE, SPECIES_CLADE, ALLELE = range(4)
 SEQUENCES_A_TURN, MOST_TURNS = 16, 6
@@ -26,26 +27,37 @@ USEFUL_ACCEPTANCE = 0.1
 
 
 def _flip(
-    spec: ModelSpec, who: Array, holds: Array, tree: GeneTree, individual: Array, species: Array, uniform: Array
+    spec: ModelSpec, who: Array, topology: Topology, tree: GeneTree, individual: Array, species: Array, uniform: Array
 ) -> Array:
-    taxa = spec.taxa
+    taxa, tip_of = spec.taxa, tree.tip_of
     base, subgenomes = jnp.asarray(taxa.first_tip)[species], jnp.asarray(taxa.subgenomes)[species]
-    polyploid = (subgenomes > 1) & tree.real_sequence & at_home(taxa, species, tree.tip_of)
-    same = individual[:, None] == individual[None, :]
-    one = choose(uniform[0], polyploid)
+    polyploid = (subgenomes > 1) & tree.real_sequence & at_home(taxa, species, tip_of)
+    same, tips_of = (
+        individual[:, None] == individual[None, :],
+        np.eye(len(taxa.subgenomes), dtype=bool)[:, taxa.species_of_tip],
+    )
 
     under_node = ancestry(parents(tree))[: tree.capacity, tree.capacity + index_below(uniform[1], tree.size - 1)]
-    clade_species = (
-        np.eye(len(taxa.subgenomes), dtype=bool)[taxa.species_of_tip]
-        & holds[:, index_below(uniform[1], taxa.nodes), None]
+    clade_species = (tips_of & topology.above[None, : taxa.tips, index_below(uniform[1], taxa.nodes)]).any(1)
+    among = (
+        jnp.stack([polyploid, (same & under_node[None, :]).any(1), clade_species[species], polyploid])[who] & polyploid
     )
-    chosen = jnp.stack([same[one], (same & under_node[None, :]).any(1), clade_species.any(0)[species], same[one]])[who]
+    one = choose(uniform[0], among)
+    chosen = jnp.where((who == INDIVIDUAL) | (who == ALLELE), same[one] & polyploid, among)
 
-    subgenome = tree.tip_of - base
+    # Two subgenomes of one species are picked. Every other swaps those of its own that are nearest to them.
     a = index_below(uniform[2], subgenomes)
     b = (a + 1 + index_below(uniform[3], subgenomes - 1)) % subgenomes
-    swapped = jnp.where(subgenome == a, b, jnp.where(subgenome == b, a, subgenome))
-    flipped = jnp.where(chosen & polyploid, base + swapped, tree.tip_of)
+    x, y = base + a, base + b
+    if max(taxa.subgenomes) > 2:
+        tip = jnp.arange(taxa.tips)
+        to_x, to_y = (
+            jnp.where(tips_of, jnp.where(tip == end, 0, topology.ancestor[end])[None, :], taxa.nodes)
+            for end in (x[one], y[one])
+        )
+        x = to_x.argmin(1)
+        x, y = x[species], jnp.where(tip[None, :] == x[:, None], taxa.nodes, to_y).argmin(1)[species]
+    flipped = jnp.where(chosen, jnp.where(tip_of == x, y, jnp.where(tip_of == y, x, tip_of)), tip_of)
     if not spec.alleles:
         return flipped
 
@@ -60,8 +72,10 @@ def _flip(
 def flip(turn: Turn, who: Int[Array, ""], chain: Chain) -> Proposal:
     """Swap two subgenomes: in one individual, in all with a sequence under a gene node, or in a clade's species."""
     state, spec, loci = chain.state, turn.model.spec, turn.loci
-    uniform, holds = uniforms(turn.key, len(spec.loci), 4), state.topology.above[: spec.taxa.tips]
-    tip_of = jax.vmap(lambda *each: _flip(spec, who, holds, *each))(state.genes, loci.individual, loci.species, uniform)
+    uniform = uniforms(turn.key, len(spec.loci), 4)
+    tip_of = jax.vmap(lambda *each: _flip(spec, who, state.topology, *each))(
+        state.genes, loci.individual, loci.species, uniform
+    )
     return unchanged(state)._replace(tip_of=tip_of, moved=tip_of != state.genes.tip_of)
 
 

@@ -160,16 +160,16 @@ def _turns_in_legs(work: Workload) -> int:
 
 
 MOVES = [
-    Move("recoalesce", lambda work: 2 * work.breadth, Part(recoalesce, ANYWHERE)),
+    Move("recoalesce", lambda work: 2 * work.breadth, Part(recoalesce, ANYWHERE, prunes=True)),
     Move(
         "recoalesce in legs",
         _turns_in_legs,
-        Part(recoalesce, FROM_LEGS),
+        Part(recoalesce, FROM_LEGS, prunes=True),
         applies=lambda model: model.execution.glides and model.spec.taxa.is_network,
     ),
     Move(
         "exchange",
         lambda work: (2 if work.sequences > SMALL_TREE else 1) * work.breadth**2,
-        Part(recoalesce, NEXT_DOOR),
+        Part(recoalesce, NEXT_DOOR, prunes=True),
     ),
 ]

@@ -23,7 +23,7 @@ ACCEPTANCE = 0.85  # a step tuned where the valley is wide must still serve wher
 
 
 def glide(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
-    model, loci, state, tuning = turn.model, turn.loci, chain.state, chain.tuning
+    model, loci, state, tuning = turn.model, turn.completed, chain.state, chain.tuning
     factor = tuning.glide_factor  # a square root of the inverse mass matrix, in the coordinates of `hmc`
     taxa, topology, genes = model.spec.taxa, state.topology, state.genes
     old, coordinates = model.segments(topology, state.sites), shared_coordinates(model, state)

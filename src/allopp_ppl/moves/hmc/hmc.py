@@ -46,7 +46,7 @@ def _from_blocks(model: Model, blocks: Blocks, like: Sites) -> Sites:
 
 
 def hmc(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
-    model, loci, state, tuning, window = turn.model, turn.loci, chain.state, chain.tuning, chain.window
+    model, loci, state, tuning, window = turn.model, turn.completed, chain.state, chain.tuning, chain.window
     metric, step_size = tuning.metric, jnp.exp(tuning.log_step_size)
     coordinates, frame = to_coordinates(model, state)
     start = to_blocks(model, coordinates)

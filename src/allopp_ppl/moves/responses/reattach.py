@@ -117,4 +117,4 @@ def _respond(
     )
 
 
-REATTACH, REDRAW = Part(_respond, True), Part(_respond, False)
+REATTACH, REDRAW = Part(_respond, True, prunes=True), Part(_respond, False, prunes=True)

@@ -1,11 +1,13 @@
 """Let the gene trees respond to a proposal, and decide on the two together."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.coalescent import log_coalescent
 from allopp_ppl.model.strays import log_assignment
 from allopp_ppl.model.substitution import process_of
@@ -35,11 +37,13 @@ def respond(turn: Turn, state: State, proposal: Proposal) -> tuple[State, Tally]
         responded = responded._replace(pendant=proposal.pendant)
         coalescent = log_coalescent(new, responded)
         fits = coalescent != -jnp.inf
-        likelihood = jax.lax.cond(
-            turn.holds(lambda move: move.response is not STILL) & jnp.where(by_locus, fits.any(), fits.all()),
-            lambda: model.log_likelihood(loci, process_of(model.spec, state.sites), responded),
-            lambda: state.log_likelihood,
-        )
+        is_needed = turn.holds(lambda move: move.response is not STILL) & jnp.where(by_locus, fits.any(), fits.all())
+
+        def given(loci: Loci) -> Callable[[], Array]:
+            return lambda: model.log_likelihood(loci, process_of(model.spec, state.sites), responded)
+
+        ways = [lambda: state.log_likelihood, given(loci), *([] if loci.columns is None else [given(turn.completed)])]
+        likelihood = jax.lax.switch(is_needed * jnp.where(turn.holds(lambda move: move.prunes), 1, len(ways) - 1), ways)
         return responded, coalescent, jnp.where(fits, likelihood, 0.0), log_hastings
 
     def refuse() -> tuple[GeneTree, Array, Array, Array]:

@@ -33,4 +33,4 @@ def _respond(turn: Turn, _: tuple, state: State, proposal: Proposal, new: Segmen
     return jax.vmap(trade_places)(state.genes, turn.loci.individual, proposal.tip_of, proposal.moved)
 
 
-TRADE = Part(_respond)
+TRADE = Part(_respond, prunes=True)

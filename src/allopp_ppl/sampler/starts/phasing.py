@@ -74,7 +74,7 @@ def phase(
         locus, place = np.nonzero(sequences >= 0)
         tip_of[locus, sequences[locus, place]] = chosen[locus, place]
 
-    def attempt() -> tuple[float, np.ndarray]:
+    def attempt(one_by_one: bool) -> tuple[float, np.ndarray]:
         tip_of = spec.taxa.first_tip[species]
         for own_tips, sequences in places:
             assign(tip_of, sequences, rng.permuted(np.tile(own_tips, (len(every), 1)), axis=1))
@@ -88,23 +88,26 @@ def phase(
             mean, _ = between(tip_of, tips, distance, weight * (emphasis if turn < FIRST_ROUNDS else 1.0))
             # Individuals of one species would as readily settle on opposite phases, unless told that like goes with like.
             np.fill_diagonal(mean, np.minimum(np.diag(mean), np.where(sister, mean / 2, np.inf).min(1)))
-            for own_tips, sequences in places:
+            # Sister polyploids hold each other in any phase that they share, so at first each may heed only those before it.
+            is_placed = (species < spec.taxa.diploids) | (not one_by_one or turn > FIRST_ROUNDS)
+            for own_tips, sequences in (places[k] for k in rng.permutation(len(places))):
                 if factorial(len(own_tips)) <= MOST_ORDERS:
                     orders = np.array(list(permutations(range(len(own_tips)))))
                 else:
                     orders = rng.permuted(np.tile(np.arange(len(own_tips)), (MOST_ORDERS * 4, 1)), axis=1)
                 expected = mean[own_tips][:, tip_of].transpose(1, 0, 2)[:, None]
-                stranger = individual != individual[every, sequences[:, 0]][:, None]
+                own = individual == individual[every, sequences[:, 0]][:, None]
+                stranger, is_placed = is_placed & ~own, is_placed | own
                 trust = weight[every[:, None], sequences] * (sequences >= 0)[:, :, None] * stranger[:, None, :]
                 misfit = (np.sqrt(distance[every[:, None], sequences])[:, :, None] - np.sqrt(expected)) ** 2
                 cost = (trust[:, :, None] * misfit).sum(3)[:, np.arange(len(own_tips)), orders].sum(2)
                 assign(tip_of, sequences, own_tips[orders[(cost + 1e-12 * rng.random(cost.shape)).argmin(1)]])
-            if turn >= FIRST_ROUNDS and (before == tip_of).all():
+            if turn > FIRST_ROUNDS and (before == tip_of).all():
                 break
         expected = between(tip_of, tips, distance, weight)[0][tip_of[:, :, None], tip_of[:, None, :]]
         return float((weight * (np.sqrt(distance) - np.sqrt(expected)) ** 2).sum()), tip_of
 
-    return min((attempt() for _ in range(RESTARTS)), key=lambda tried: tried[0])[1]
+    return min((attempt(k % 2 == 0 and spec.taxa.diploids > 0) for k in range(RESTARTS)), key=lambda tried: tried[0])[1]
 
 
 def suspects(distances: Distances, expected: np.ndarray, species: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,105 @@
+"""Stray sequences are modelled and named, and a network that does not fit says so."""
+
+from itertools import product
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import DATA, SHARED, WHEAT, needs_shared
+from scipy import stats
+
+import allopp_ppl as allopp
+from allopp_ppl.model.spec import LocusModel, ModelSpec
+from allopp_ppl.model.strays import _log_assignment, log_pendant_density
+from allopp_ppl.trees.gene_tree import GeneTree
+from allopp_ppl.trees.taxa import Taxa
+
+
+@pytest.mark.parametrize(("alleles", "copies"), [(False, 3), (False, 2), (True, 4)])
+def test_the_prior_on_the_sources_sums_to_one(x64, alleles, copies):
+    spec = ModelSpec(Taxa((1, 3), 2, True), "events", False, (LocusModel(),), 0, alleles, True)
+    species = np.array([0] + [1] * copies)
+
+    def chance(tip_of):
+        pendant = 0.1 * (tip_of == 4)
+        tree = GeneTree(np.zeros((copies, 2), int), np.ones(copies), tip_of, np.zeros(0), np.array(copies + 1), pendant)
+        return (
+            _log_assignment(spec, np.array([0.3, 0.2, 0.1]), species, species, tree)
+            - log_pendant_density(pendant).sum()
+        )
+
+    assert np.exp(jax.vmap(chance)(np.array(list(product(range(5), repeat=copies + 1))))).sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("kind", "chances"), [("same_subgenome", 3), ("other_species", 8), ("paralogue", 8)])
+def test_the_simulator_plants_each_kind_at_its_rate(kind, chances):
+    truth = allopp.simulate(WHEAT, loci=300, sites=1, seed=1, **{kind: 0.05}).truth
+    planted = [each for locus in truth["strays"].values() for each in locus.values()]
+    assert set(planted) == {kind.replace("_", " ")}
+    assert stats.binomtest(len(planted), 300 * chances, 0.05).pvalue > 1e-4
+
+
+def test_a_stray_is_named_everywhere_and_filed_under_no_subgenome(tmp_path):
+    """In the stored sample, h1_p at locus002 is a paralogue."""
+    result = allopp.load_result(DATA / "format-2")
+    result.write_summaries(tmp_path)
+    table = pd.read_csv(tmp_path / "strays.tsv", sep="\t")
+    assert list(table) == ["locus", "sequence", "probability", "kind"] and len(table) == len(result.strays())
+    assert table[table["probability"] > 0.5].drop(columns="probability").values.tolist() == [
+        ["locus002", "h1_p", "paralogue"]
+    ]
+    assert "h1_p at locus002" in repr(result) and "h1_p at locus002" in (tmp_path / "report.html").read_text()
+    exported = {file.stem: file.read_text() for file in result.export_alignments(tmp_path / "out", 0.6)}
+    assert ">h1_p" in exported["locus002"] and ">h1_p" not in exported["locus001"]
+
+
+def test_a_misfit_stands_beside_converged_with_the_flags_to_try(demo, tmp_path):
+    assert demo.network_fits is True
+    idata = demo.idata.copy(deep=True)
+    idata["network_check"]["observed"].loc[{"statistic": "mean distance", "species": "a", "other": "z"}] *= 3
+    result = allopp.Result(idata)
+    assert result.network_fits is False and result.misfits()["species"].tolist() == [["a", "z"]]
+    assert "converged, but THE NETWORK DOES NOT FIT" in repr(result)
+    assert all(flag in repr(result) for flag in ("--hybridizations infer", "--root free", "--strays on"))
+    result.write_summaries(tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    assert page.index("does NOT fit") < page.index("The answer")
+
+
+@pytest.mark.long
+def test_all_three_kinds_at_once_are_found_and_leave_the_split_alone():
+    network = "((a:0.022,(b:0.006,z:0.006):0.016):0.018,(c:0.006,z:0.006):0.034);"
+    rates = {"same_subgenome": 0.05, "other_species": 0.01, "paralogue": 0.01}
+    simulation = allopp.simulate(network, loci=40, individuals=2, theta=0.003, populations="constant", seed=1, **rates)
+    result = allopp.run(simulation.data, seed=1)
+    planted = {(locus, name[:2]) for locus, names in simulation.truth["strays"].items() for name in names}
+    named = {(row.locus, row.sequence[:2]) for row in result.strays().itertuples() if row.probability > 0.5}
+    assert len(named & planted) >= 0.75 * len(planted) and len(named - planted) <= 1 and result.network_fits
+    heights = np.sort(result.idata["trees"]["height"].values, -1)
+    assert np.mean(heights[..., -2] / heights[..., -1]) == pytest.approx(0.55, abs=0.07)
+
+
+@pytest.mark.long
+@needs_shared
+@pytest.mark.parametrize(
+    ("name", "settings", "flag"),
+    [
+        ("two_origins", {}, "--hybridizations infer"),
+        ("outside", {"root": "diploids"}, "--root free"),
+        ("trio_allele", {"strays": "off"}, "--strays on"),
+    ],
+)
+def test_a_model_that_forbids_the_truth_is_a_misfit(name, settings, flag):
+    result = allopp.run(SHARED / "data" / name, seed=1, draws=400, **settings)
+    assert result.network_fits is False and flag in repr(result)
+
+
+@pytest.mark.long
+def test_data_from_the_model_seldom_misfit():
+    simulations = (
+        allopp.simulate(name, loci=16, theta=0.004, seed=seed) for name in ("A1", "B1") for seed in range(10)
+    )
+    fits = [allopp.run(each.data, seed=1, draws=300, progress=False).network_fits for each in simulations]
+    print(fits.count(False), "of 20 are called misfits")
+    assert fits.count(False) <= 2
