@@ -19,8 +19,10 @@ from allopp_ppl.data.dataset import Dataset, Locus, Sample
 from allopp_ppl.data.packing import columns_of, pack, packing_for
 from allopp_ppl.execution import Execution
 from allopp_ppl.model.joint import log_terms, traced
-from allopp_ppl.model.likelihood import log_likelihood, with_ancestral_bases
+from allopp_ppl.model.likelihood import log_invariant, log_likelihood, with_ancestral_bases
 from allopp_ppl.model.network_counts import count_networks, number_prior
+from allopp_ppl.model.path_pruning import blank, prune_changes, with_tips
+from allopp_ppl.model.pruning import Chunk
 from allopp_ppl.model.spec import LocusModel, ModelSpec, parse_locus_model
 from allopp_ppl.model.substitution import gamma_rates, process_of
 from allopp_ppl.moves.chance import fold, uniforms
@@ -206,7 +208,7 @@ def test_the_likelihood_given_ancestral_bases_has_on_average_the_slope_of_prunin
     spec, data = ModelSpec(Taxa((1, 1), 0), "yule", False, (model,) * 2, 0), Dataset({"a": 2}, loci)
     packed = jax.tree.map(jnp.asarray, pack(data, packing_for(data))._replace(columns=columns_of(data, n)))
     sites = {name: np.array([VALUES[name]] * 2) for name in ("kappa", "frequencies")} | {"rate": np.ones(1)}
-    genes = jax.tree.map(jnp.asarray, stack(trees)._replace(drawn_as=np.tile(np.arange(n - 1), (2, 1))))
+    genes = jax.tree.map(jnp.asarray, stack(trees)._replace(slot=np.tile(np.arange(n - 1), (2, 1))))
 
     def slope(loci):
         def value(sites, height):
@@ -223,6 +225,38 @@ def test_the_likelihood_given_ancestral_bases_has_on_average_the_slope_of_prunin
     free = np.r_[8 : len(exact)]  # the frequencies' slope depends on how they are continued off their simplex
     error = slopes.std(0) / len(slopes) ** 0.5 + 1e-4 * abs(exact)
     assert (abs(slopes.mean(0) - exact) <= 4.5 * error)[free].all()
+
+
+@pytest.mark.parametrize(("text", "n", "step"), [("gtr+g4+i", 9, 0.02), ("hky", 120, 1e-5)])
+def test_pruning_only_what_changed_agrees_with_pruning_all(text, n, step):
+    """Each tree differs from the last in one height, or altogether. With 120 tips, unscaled partials would underflow."""
+    rng, model = np.random.default_rng(5), parse_locus_model(text, LocusModel())
+    locus, tree = random_locus(rng, n, n, 150, step)
+    trees = [
+        tree,
+        tree._replace(height=tree.height * np.where(np.arange(n - 1) == 2, 1.01, 1)),
+        random_locus(rng, n, n, 6, step)[1],
+        tree,
+    ]
+    spec, data = ModelSpec(Taxa((1, 1), 0), "yule", False, (model,), 0), Dataset({"a": 2}, (locus,))
+    loci, process = (
+        jax.tree.map(jnp.asarray, pack(data, packing_for(data))),
+        process_of(spec, {k: np.array([v]) for k, v in VALUES.items()}),
+    )
+    chunks = Chunk(loci.codes, loci.weights, log_invariant(process, loci) if model.invariant_sites else None)
+
+    def both(pruned, tree):
+        own, slotted = jax.tree.map(lambda x: x[0], process), tree._replace(slot=jnp.arange(n - 1))
+        pruned, value = prune_changes(pruned, own, slotted, chunks, 0, loci.chunks)
+        return pruned, (
+            value,
+            log_likelihood(spec, Execution(), loci, process, jax.tree.map(lambda x: x[None], tree))[0],
+        )
+
+    start = with_tips(blank(len(loci.codes), n, model.gamma_categories, loci.codes.shape[2]), chunks, 0, loci.chunks)
+    fast, plain = jax.lax.scan(both, start, stack(trees))[1]
+    np.testing.assert_allclose(fast, plain, atol=2e-3, rtol=0)
+    assert len(set(plain.tolist())) == 3
 
 
 @needs_program("beast-mcmc")

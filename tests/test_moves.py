@@ -37,6 +37,7 @@ CASES = {  # ploidies, settings, a model for each locus, what is sequenced
     "paper": ([2, 2, 4, 4], {}, ["gtr+g4+i", "jc", "hky+g2"], Design(2, 0.2)),
 }
 WITH_ANCESTRAL_BASES = ("nested", "mul")
+BY_PATH = ("nested", "paper")
 HAS_HASTINGS_TERM = [
     "hmc",
     "exchange",
@@ -63,7 +64,7 @@ def model_of(case):
     model = prior_model(ploidies, len(loci), "hky", moderate_priors(), settings)
     models = tuple(parse_locus_model(text, model.spec.loci[0]) for text in loci)
     model = replace(model, spec=replace(model.spec, loci=models, alleles=design.alleles))
-    return model.computed(one_kernel=True, glides=True)
+    return model.computed(one_kernel=True, glides=True, path_chunks=2 * (case in BY_PATH), large_trees=case in BY_PATH)
 
 
 def moves_of(case):
@@ -157,7 +158,10 @@ def experiment(case, replicates):
             schedule = schedule_of({move: 10}, 2, 3)
             differences, accepted, stale = jax.device_get(compiled(draws, schedule, np.array(scale), np.array(bias)))
         assert (accepted > 0).sum() >= 40, "too few replicates moved to tell anything"
-        assert stale.max() < 1e-6, "the densities that the state carries are not those of the state"
+        # Pruning by paths is in float32.
+        assert stale.max() < (1e-3 if model.execution.path_chunks and MOVES[move].kernel.prunes else 1e-6), (
+            "the densities that the state carries are not those of the state"
+        )
         rounded = {name: np.round(d, 9) for name, d in differences.items()}
         return {name: float(d.sum() / np.sqrt((d**2.0).sum())) for name, d in rounded.items() if d.any()}
 

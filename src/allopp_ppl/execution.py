@@ -10,6 +10,10 @@ class Execution:
     one_kernel: bool = False  # see `arrays.as_one_kernel`; safe only where the loci are arguments, not constants
     glides: bool = False  # whether the sweep holds the glide and the cuts in legs, which pay only with many loci
     single_precision: bool = False  # of the partial likelihoods only
+    path_chunks: int = 0  # if moves may prune only the path that changed: at least the most chunks of any locus
+    large_trees: bool = (
+        False  # whether that pays for every gene-tree move, and not only where the loci's efforts differ
+    )
 
 
 def usable_cores() -> int:

@@ -12,6 +12,8 @@ CHUNK_WIDTHS = (16, 32, 48, 64, 96, 128)
 CHUNK_OVERHEAD = 32  # the fixed cost of pruning one chunk, in site patterns
 
 
+SINGLE_SITES = 20_000
+LARGE_TREE = 14  # sequences, from which pruning by paths repays a proposal that is not vectorised over the loci
 SITES_A_CHUNK = 128  # at most 255, as their changes are counted in bytes
 # Drawing ancestral bases repays its pass over all sites where pruning is dear, and the sites are not many more than the patterns.
 FEWEST_PATTERNS, MOST_SITES_A_PATTERN = 64, 16
@@ -60,7 +62,7 @@ def packing_for(data: Dataset, devices: int = 1) -> Packing:
 
 def suits_single_precision(data: Dataset, packing: Packing) -> bool:
     """With more sequences underflow is common, and with more sites the rounding of a locus passes 0.01 log units."""
-    return packing.sequences <= 96 and max(locus.sites for locus in data.loci) <= 20_000
+    return packing.sequences <= 96 and max(locus.sites for locus in data.loci) <= SINGLE_SITES
 
 
 def pack(data: Dataset, packing: Packing) -> Loci:
@@ -118,3 +120,9 @@ def _species(data: Dataset, sequences: int) -> Int[np.ndarray, "locus sequence"]
     for index, locus in enumerate(data.loci):
         species[index, : len(locus.samples)] = [number[sample.species] for sample in locus.samples]
     return species
+
+
+def path_chunks(data: Dataset, packing: Packing) -> int:
+    """Room for the chunks of the longest locus."""
+    most = max(-(-len(locus.weights) // packing.width) for locus in data.loci)
+    return _round_up(most)

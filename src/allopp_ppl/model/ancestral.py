@@ -95,8 +95,8 @@ def draw_changes(key: Array, columns: Columns, walks: Walk, matrices: Array, one
 
 def log_likelihood_given(changes: Float[Array, "branch 4 4"], matrices: Array, tree: GeneTree) -> Float[Array, ""]:
     """For one locus, whose coalescences may have changed their order since the draw."""
-    assert tree.drawn_as is not None
-    branch = jnp.append((2 * tree.drawn_as[:, None] + np.arange(2)[None, :]).reshape(-1), len(changes) - 1)
+    assert tree.slot is not None
+    branch = jnp.append((2 * tree.slot[:, None] + np.arange(2)[None, :]).reshape(-1), len(changes) - 1)
     counts = changes.reshape(-1, 16)[branch]
     chances = jnp.where(counts > 0, matrices.reshape(-1, 16).astype(jnp.float32), 1.0)
     return (counts * jnp.log(chances)).sum(0).astype(float).sum()

@@ -91,7 +91,7 @@ class Model:
     def log_likelihood(self, loci: Loci, process: Process, genes: GeneTree) -> Float[Array, " locus"]:
         return log_likelihood(self.spec, self.execution, loci, process, genes)
 
-    def computed(self, **switches: bool) -> "Model":
+    def computed(self, **switches: Any) -> "Model":
         """The same model with other fields of `Execution`."""
         return replace(self, execution=replace(self.execution, **switches))
 

@@ -13,7 +13,7 @@ from allopp_ppl.execution import Execution
 from allopp_ppl.model.ancestral import draw_changes, log_likelihood_given
 from allopp_ppl.model.pruning import Chunk, Walk, Workspace, prune, prune_with_gradient, workspace
 from allopp_ppl.model.spec import ModelSpec
-from allopp_ppl.model.substitution import Process, transition_probabilities
+from allopp_ppl.model.substitution import Process, branch_lengths, root_matrix, transition_probabilities
 from allopp_ppl.trees.arrays import as_one_kernel, first, once, select
 from allopp_ppl.trees.gene_tree import GeneTree
 
@@ -26,16 +26,8 @@ def _walk(tree: GeneTree) -> Walk:
 
 
 def _matrices(process: Process, tree: GeneTree) -> Float[Array, "branch category 4 4"]:
-    length = jnp.where(tree.real[:, None], tree.height[:, None] - tree.node_height[tree.children], 1.0)
-    if len(tree.deviate):
-        length *= jnp.exp(process.clock_sd * tree.deviate[tree.children] - process.clock_sd**2 / 2)
-    if len(tree.pendant):  # in substitutions, whatever the locus's rate
-        pendant = jnp.concatenate([tree.pendant, jnp.zeros(len(tree.height))])[tree.children]
-        length += pendant / (process.rate * process.weight).sum()
-    root = jnp.broadcast_to(
-        process.weight[:, None, None] * process.frequencies[None, None, :], (len(process.rate), 4, 4)
-    )
-    return jnp.concatenate([transition_probabilities(process, once(length.reshape(-1))), root[None]])
+    lengths = once(branch_lengths(process, tree).reshape(-1))
+    return jnp.concatenate([transition_probabilities(process, lengths), root_matrix(process)[None]])
 
 
 def _over_chunks(
@@ -121,7 +113,7 @@ def _backward(_: Execution, saved: Any, cotangent: Array) -> tuple[Array, Array 
 _pruned.defvjp(_forward, _backward)
 
 
-def _log_invariant(process: Process, loci: Loci) -> Float[Array, "chunk pattern"]:
+def log_invariant(process: Process, loci: Loci) -> Float[Array, "chunk pattern"]:
     common = jax.lax.reduce(loci.codes, np.uint8(15), jax.lax.bitwise_and, (1,))
     allowed = (common[:, :, None] >> np.arange(4, dtype=np.uint8)[None, None, :]) & 1
     chance = (allowed * (process.frequencies * process.invariant_share[:, None])[loci.locus, None, :]).sum(-1)
@@ -133,7 +125,7 @@ def log_likelihood(
 ) -> Float[Array, " locus"]:
     if loci.changes is not None:
         return jax.vmap(log_likelihood_given)(loci.changes, jax.vmap(_matrices)(process, genes), genes)
-    invariant = _log_invariant(process, loci) if spec.uses("invariant_share") else None
+    invariant = log_invariant(process, loci) if spec.uses("invariant_share") else None
     return _pruned(execution, jax.vmap(_matrices)(process, genes), invariant, jax.vmap(_walk)(genes), loci)
 
 

@@ -59,12 +59,12 @@ def apply(matrix: Float[Array, "category 4 4"], partial: Float[Array, "category 
     return add(matrix[:, :, base, None] * partial[:, None, base, :] for base in range(4))
 
 
-def _lanes(a: Float[Array, "... pattern"], b: Float[Array, "... pattern"]) -> Float[Array, "... lane"]:
+def in_lanes(a: Float[Array, "... pattern"], b: Float[Array, "... pattern"]) -> Float[Array, "... lane"]:
     """Σ a·b over the patterns, left in lanes so that it vectorises."""
     return add(a[..., k : k + LANES] * b[..., k : k + LANES] for k in range(0, a.shape[-1], LANES))
 
 
-def _total(lanes: Float[Array, "... lane"]) -> Float[Array, "..."]:
+def total(lanes: Float[Array, "... lane"]) -> Float[Array, "..."]:
     return add(lanes[..., k] for k in range(LANES))
 
 
@@ -120,7 +120,7 @@ def prune(
     """The log likelihood."""
     partials, _, log_scale = _inside(walk, matrices, chunk, space.inside)
     _, log_site, _ = _sites(walk, matrices, chunk, partials, log_scale)
-    return space._replace(inside=partials), (_total(_lanes(chunk.weights, log_site)),)
+    return space._replace(inside=partials), (total(in_lanes(chunk.weights, log_site)),)
 
 
 def prune_with_gradient(
@@ -148,11 +148,11 @@ def prune_with_gradient(
     def multiply(index: Array, gradient: Array) -> Array:
         branch = jnp.where(index == branches, top, index)
         inside = at(partials, at(walk.below, branch))
-        return set_at(gradient, branch, _lanes(at(outside, branch)[:, :, None, :], inside[:, None, :, :]))
+        return set_at(gradient, branch, in_lanes(at(outside, branch)[:, :, None, :], inside[:, None, :, :]))
 
     gradient = lax.fori_loop(0, branches + 1, multiply, jnp.zeros((*matrices.shape, LANES), matrices.dtype))
     return Workspace(partials, outside), (
-        _total(_lanes(chunk.weights, log_site)),
-        _total(gradient),
+        total(in_lanes(chunk.weights, log_site)),
+        total(gradient),
         chunk.weights * (1 - share),
     )

@@ -48,7 +48,7 @@ def at_home(taxa: Taxa, species: Int[Array, "*sequence"], tip_of: Int[Array, "*s
     return jnp.asarray(np.append(taxa.species_of_tip, -1))[tip_of] == species
 
 
-def _log_assignment(spec: ModelSpec, rates: Array, individual: Array, species: Array, tree: GeneTree) -> Array:
+def log_sources(spec: ModelSpec, rates: Array, individual: Array, species: Array, tree: GeneTree) -> Array:
     taxa, share, real, tip_of = spec.taxa, 1 + spec.alleles, tree.real_sequence, tree.tip_of
     subgenomes = jnp.asarray(taxa.subgenomes)[species]
     home, paralogue = at_home(taxa, species, tip_of) & real, (tip_of == taxa.tips) & real
@@ -69,9 +69,13 @@ def _log_assignment(spec: ModelSpec, rates: Array, individual: Array, species: A
     return jnp.where(real, own + jnp.where(parted, by_individual / jnp.maximum(count, 1), 0.0), 0.0).sum()
 
 
+def stray_rates(sites: Sites) -> Float[Array, " kind"]:
+    return jnp.stack([sites[name] for name in STRAY_SITES])
+
+
 def log_assignment(spec: ModelSpec, sites: Sites, loci: Loci, genes: GeneTree) -> Float[Array, " locus"]:
     """Without strays every allowed assignment is alike, and the constant is left out."""
     if not spec.strays:
         return jnp.zeros(len(spec.loci))
-    rates = jnp.stack([sites[name] for name in STRAY_SITES])
-    return jax.vmap(lambda *each: _log_assignment(spec, rates, *each))(loci.individual, loci.species, genes)
+    rates = stray_rates(sites)
+    return jax.vmap(lambda *each: log_sources(spec, rates, *each))(loci.individual, loci.species, genes)

@@ -11,6 +11,7 @@ from scipy.special import gammaincinv
 
 from allopp_ppl.model.spec import ModelSpec
 from allopp_ppl.trees.arrays import once
+from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.species_tree import Sites
 
 PURINE = np.array([True, False, True, False])
@@ -132,3 +133,21 @@ def transition_probabilities(process: Process, length: Float[Array, " branch"]) 
     for k in reversed(range(TAYLOR_TERMS)):
         change = (change + process.matrices[k][None, None]) * step
     return identity + jax.lax.fori_loop(0, SQUARINGS, lambda _, x: 2 * x + _product(x, x), change)
+
+
+def branch_lengths(process: Process, tree: GeneTree) -> Float[Array, "coalescence 2"]:
+    """Of the two branches below each coalescence, before the locus's rate."""
+    length = jnp.where(tree.real[:, None], tree.height[:, None] - tree.node_height[tree.children], 1.0)
+    if len(tree.deviate):
+        length *= jnp.exp(process.clock_sd * tree.deviate[tree.children] - process.clock_sd**2 / 2)
+    if len(tree.pendant):  # in substitutions, whatever the locus's rate
+        pendant = jnp.concatenate([tree.pendant, jnp.zeros(len(tree.height))])[tree.children]
+        length += pendant / (process.rate * process.weight).sum()
+    return length
+
+
+def root_matrix(process: Process) -> Float[Array, "category 4 4"]:
+    """Every row holds the base frequencies, times the category's share of the sites."""
+    return jnp.broadcast_to(
+        process.weight[:, None, None] * process.frequencies[None, None, :], (len(process.rate), 4, 4)
+    )

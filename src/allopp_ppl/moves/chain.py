@@ -45,6 +45,7 @@ class Tuning(NamedTuple):
     share: Float[Array, " move"]  # of its turns that each move takes
     suspicion: Float[Array, "locus stray"]  # how often each sequence is tried as a stray; set at the start
     neighbour: Int[Array, "locus stray"]  # the most similar sequence of another species
+    strayed: Float[Array, "locus stray"]  # the share of warm-up in which it was a stray
 
 
 class Window(NamedTuple):

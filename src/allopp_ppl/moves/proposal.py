@@ -13,7 +13,6 @@ class Proposal(NamedTuple):
     topology: Topology
     sites: Sites
     tip_of: Int[Array, "locus sequence"]
-    pendant: Float[Array, "locus stray"]
     moved: Bool[Array, "locus sequence"]  # the sequences whose path up the species history has changed
     log_hastings: Float[Array, ""]
     locus_hastings: Float[Array, " locus"]  # of a proposal that is decided locus by locus
@@ -26,7 +25,6 @@ def unchanged(state: State) -> Proposal:
         state.topology,
         state.sites,
         tip_of,
-        state.genes.pendant,
         jnp.zeros(tip_of.shape, bool),
         jnp.zeros(()),
         jnp.zeros(len(tip_of)),

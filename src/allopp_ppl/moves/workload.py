@@ -16,6 +16,7 @@ SEQUENCES_A_CUT, FEWEST_CUTS, CUTS_IN_ALL = (
     2,
     8,
 )  # for each turn of a gene-tree move, which has a fixed cost to repay
+PATH_CUTS = 3  # times as many cuts in half the turns, where only the first of a turn prunes the whole tree
 LEAPFROG_STEPS, GLIDE_STEPS = 6, 12
 
 
@@ -37,6 +38,7 @@ class Workload:
     sequences: int  # at the largest locus
     tips: int
     gliding: bool
+    by_path: bool
 
     @property
     def size(self) -> int:
@@ -71,7 +73,12 @@ class Workload:
 
     @property
     def recoalescences(self) -> int:
-        return max(FEWEST_CUTS, round(self.sequences / SEQUENCES_A_CUT), round(CUTS_IN_ALL / self.loci))
+        cuts = max(FEWEST_CUTS, round(self.sequences / SEQUENCES_A_CUT), round(CUTS_IN_ALL / self.loci))
+        return cuts * PATH_CUTS if self.by_path else cuts
+
+    @property
+    def gene_turns(self) -> int:
+        return self.breadth if self.by_path else 2 * self.breadth
 
     @property
     def glides(self) -> int:

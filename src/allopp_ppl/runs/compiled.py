@@ -33,6 +33,8 @@ UNWANTED_PASSES += ["cse_barrier_expander"] * (jax.__version_info__ < (0, 11))
 CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
+    "xla_backend_optimization_level": 1,  # this and the older emitters compile in 60% of the time, and run as fast
+    **({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}),
     "xla_disable_hlo_passes": ",".join(UNWANTED_PASSES),
 }
 
@@ -62,14 +64,18 @@ def _environment() -> str:
     return repr((digest.hexdigest(), processor, versions, CPU_OPTIONS, os.environ.get("XLA_FLAGS")))
 
 
-def _compile(lowered: Any, device: Any) -> Any:
-    if device.platform == "cpu":
+def _compile(lowered: Any, device: Any, seldom: bool) -> Any:
+    options = (
+        CPU_OPTIONS | ({"xla_backend_optimization_level": 0} if seldom else {}) if device.platform == "cpu" else {}
+    )
+    while True:
         try:
-            return lowered.compile(CPU_OPTIONS)
-        except jax.errors.JaxRuntimeError as error:
-            if "compile option" not in str(error):  # a later XLA may have dropped one
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:  # a later XLA may have dropped an option
+            known = {name: value for name, value in options.items() if name not in str(error)}
+            if known == options:
                 raise
-    return lowered.compile()
+            options = known
 
 
 def _store(file: Path, executable: Any) -> None:
@@ -105,9 +111,15 @@ def _through_cache(file: Path, make: Callable[[], Any], device: Any) -> Any:
 
 
 def compile_once(
-    function: Callable[..., Any], arguments: tuple, description: str | None, devices: list[Any], **options: Any
+    function: Callable[..., Any],
+    arguments: tuple,
+    description: str | None,
+    devices: list[Any],
+    seldom: bool = False,
+    **options: Any,
 ) -> Any:
-    """`description` must determine the function. Without one, it is traced to find out what it is."""
+    """`description` must determine the function. Without one, it is traced to find out what it is. A function that is
+    `seldom` called is not optimised."""
 
     @cache
     def lowered() -> Any:
@@ -116,7 +128,7 @@ def compile_once(
 
     # A callback is a pointer to a function of this process, whose code the traced text does not show.
     if len(devices) > 1 or (description is None and "callback" in lowered().as_text(debug_info=False)):
-        return _compile(lowered(), devices[0])
+        return _compile(lowered(), devices[0], seldom)
     shapes = jax.tree.map(lambda x: (x.shape, str(x.dtype)), arguments)
     identity = repr(
         (_environment(), description or lowered().as_text(), shapes, str(devices[0]), devices[0].device_kind)
@@ -126,6 +138,6 @@ def compile_once(
         for old in list(_loaded)[: max(0, len(_loaded) + 1 - IN_MEMORY)]:
             _loaded.pop(old, None)
         _loaded[key] = _through_cache(
-            cache_folder() / f"{key}.xla", lambda: _compile(lowered(), devices[0]), devices[0]
+            cache_folder() / f"{key}.xla", lambda: _compile(lowered(), devices[0], seldom), devices[0]
         )
     return _loaded[key]

@@ -12,11 +12,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from allopp_ppl.data.dataset import Dataset
 from allopp_ppl.data.packing import (
+    LARGE_TREE,
+    SINGLE_SITES,
     Loci,
     Packing,
     columns_of,
     pack,
     packing_for,
+    path_chunks,
     suits_ancestral_bases,
     suits_single_precision,
     without_sequences,
@@ -68,7 +71,17 @@ class Engine:
         self.batched = settings.device != "cpu" or settings.shard
         self.packing = packing or packing_for(data, len(self.devices))
         single = not self.batched and suits_single_precision(data, self.packing)
-        self.model, self.data = model.computed(batched=self.batched, one_kernel=True, single_precision=single), data
+        by_path = not self.batched and max(locus.sites for locus in data.loci) <= SINGLE_SITES
+        large = by_path and self.packing.sequences >= LARGE_TREE
+        room = self.packing.chunks if packing else path_chunks(data, self.packing)
+        self.model = model.computed(
+            batched=self.batched,
+            one_kernel=True,
+            single_precision=single,
+            path_chunks=room if large or (by_path and model.spec.strays) else 0,
+            large_trees=large,
+        )
+        self.data = data
         loci, has_one_rate = (
             pack(data, self.packing),
             not (model.spec.uses("gamma_shape") or model.spec.uses("invariant_share")),
@@ -93,7 +106,7 @@ class Engine:
 
     def begin(self, start: Start) -> Chain:
         local = jax.local_devices(backend=self.devices[0].platform)[:1]
-        compiled = self._compile("begin", partial(begin, self.model), (self.loci, start), local)
+        compiled = self._compile("begin", partial(begin, self.model), (self.loci, start), local, seldom=True)
         with jax.enable_x64(True):
             return jax.device_get(compiled(self.loci, start))
 

@@ -42,6 +42,7 @@ def initial(taxa: Taxa, like: Blocks, suspicion: Array, neighbour: Array) -> tup
         jnp.ones(len(MOVES)),
         suspicion,
         neighbour,
+        jnp.zeros(suspicion.shape),
     )
     window = Window(
         jnp.zeros(()),

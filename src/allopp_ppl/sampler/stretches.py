@@ -15,8 +15,8 @@ from allopp_ppl.moves.chance import Key, fold
 from allopp_ppl.trees.arrays import first
 
 
-def _numbered(chain: Chain, drawn_as: Array | None) -> Chain:
-    return chain._replace(state=chain.state._replace(genes=chain.state.genes._replace(drawn_as=drawn_as)))
+def _numbered(chain: Chain, slot: Array | None) -> Chain:
+    return chain._replace(state=chain.state._replace(genes=chain.state.genes._replace(slot=slot)))
 
 
 def in_stretches(

@@ -23,16 +23,18 @@ from allopp_ppl.trees.network import Network
 
 
 def named_species(ploidies: Sequence[int]) -> dict[str, int]:
-    """Diploids are named a, b, ... and polyploids z, y, ..."""
+    """Diploids are named a, b, ... and polyploids z, y, ...; or, if the letters run out, d001, ... and p001, ..."""
     diploids = list(ploidies).count(2)
+    if len(ploidies) > 26:
+        return {f"{'d' if ploidy == 2 else 'p'}{k:03}": ploidy for k, ploidy in enumerate(sorted(ploidies), 1)}
     return {chr(97 + k if k < diploids else 122 + diploids - k): ploidy for k, ploidy in enumerate(sorted(ploidies))}
 
 
 def prior_model(
     ploidies: Sequence[int], loci: int, substitution: str, priors: Priors | str | None, settings: dict[str, Any]
 ) -> Model:
-    if len(ploidies) > 26 or any(ploidy not in range(2, 17) for ploidy in ploidies):
-        raise InputError(f"--ploidies is {list(ploidies)}. Give up to 26 numbers from 2 to 16.")
+    if len(ploidies) > 200 or any(ploidy not in range(2, 17) for ploidy in ploidies):
+        raise InputError(f"--ploidies is {list(ploidies)}. Give up to 200 numbers from 2 to 16.")
     outline = Dataset(named_species(ploidies), tuple(Locus(f"{k:09}", (), ()) for k in range(loci)))
     return choose_model(outline, Settings(substitution=substitution, **settings), resolve_priors(priors))
 

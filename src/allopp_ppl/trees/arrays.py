@@ -1,6 +1,7 @@
 """Operations on small arrays, written without sorts or scatters, which XLA makes slow at this size."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -9,10 +10,13 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 Tree = TypeVar("Tree")
+_in_one_kernel = ContextVar("in_one_kernel", default=False)
 
 
 def once(values: Tree) -> Tree:
     """Keep XLA from fusing the computation of `values` into their users, which would repeat it for every element read."""
+    if _in_one_kernel.get():  # which cannot hold a barrier
+        return set_xla_metadata(jax.jit(lambda x: x)(values), inlineable="false")
     return jax.lax.optimization_barrier(values)
 
 
@@ -71,7 +75,11 @@ def as_one_kernel(loop: Callable[..., Any], count: Array, *arguments: Any) -> An
     def kernel(count: Array, *arguments: Any) -> Any:
         # XLA aborts if such a kernel has an argument that it never reads, so the count is made to depend on them all.
         for values in jax.tree.leaves(arguments):
-            count += values.reshape(-1)[0].astype(float) == -1e300
-        return loop(count, *arguments)
+            count += values.reshape(-1)[0].astype(float) == -1e300 if values.size else 0
+        token = _in_one_kernel.set(True)
+        try:
+            return loop(count, *arguments)
+        finally:
+            _in_one_kernel.reset(token)
 
     return set_xla_metadata(jax.jit(kernel)(count, *arguments), xla_cpu_small_call="true", inlineable="false")

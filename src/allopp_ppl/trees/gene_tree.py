@@ -21,7 +21,7 @@ class GeneTree(NamedTuple):
     deviate: Float[Array, "*locus branch"]  # standard normal, for the rate above each node; empty under a strict clock
     size: Int[Array, "*locus"]
     pendant: Float[Array, "*locus stray"]  # the substitutions that a paralogue has of its own; empty without strays
-    drawn_as: Int[Array, "*locus coalescence"] | None = None  # each one's number when the ancestral bases were drawn
+    slot: Int[Array, "*locus coalescence"] | None = None  # each one's number at an earlier time, where a move needs it
 
     @property
     def capacity(self) -> int:
@@ -42,6 +42,11 @@ class GeneTree(NamedTuple):
     @property
     def node_height(self) -> Float[Array, "*locus node"]:
         return jnp.concatenate([jnp.zeros(self.tip_of.shape), self.height], -1)
+
+    @property
+    def length(self) -> Float[Array, "*locus"]:
+        """Each coalescence tops two branches and, but for the root, is the foot of one."""
+        return jnp.where(self.real, self.height, 0.0).sum(-1) + self.root_height
 
     @property
     def root_height(self) -> Float[Array, "*locus"]:
@@ -72,6 +77,18 @@ def height_order(tree: GeneTree) -> tuple[Int[Array, " coalescence"], Int[Array,
     return rank, invert(rank)
 
 
+def height_order_after(tree: GeneTree, moved: Array) -> tuple[Int[Array, " coalescence"], Int[Array, " coalescence"]]:
+    """As `height_order`, where only one coalescence is out of its place."""
+    index = jnp.arange(tree.capacity - 1)
+    place = once((tree.real & (tree.height < tree.height[moved])).sum())
+
+    def shifted(source: Array, target: Array) -> Array:
+        closed = index - (index > source)
+        return jnp.where(index == source, target, closed + (closed >= target))
+
+    return once((shifted(moved, place), shifted(place, moved)))
+
+
 def reorder(values: Shaped[Array, " node"], order: Int[Array, " coalescence"]) -> Shaped[Array, " node"]:
     """Values over the nodes, after the coalescences were put in `order`."""
     n = len(order) + 1
@@ -84,7 +101,7 @@ def renumber(tree: GeneTree, rank: Int[Array, " coalescence"], order: Int[Array,
         children=new_name[tree.children[order]],
         height=tree.height[order],
         deviate=reorder(tree.deviate, order),
-        drawn_as=None if tree.drawn_as is None else tree.drawn_as[order],
+        slot=None if tree.slot is None else tree.slot[order],
     )
 
 

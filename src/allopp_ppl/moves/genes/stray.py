@@ -1,73 +1,156 @@
-"""Give one sequence at each locus another source: a sequence reassignment, which may make it a stray or end that.
+"""Give a sequence another source: a sequence reassignment, which may make it a stray or end that.
 
 With the gene tree still, a sequence that caps a split stops doing so, and the shifts can then raise the split past it. With
-its lineage drawn anew, it goes where its source would put it.
+its lineage drawn anew (SPR), it goes where its source would put it. A doubtful sequence passes between two narrow modes, so
+warm-up finds those sequences, and their loci get many more tries.
 """
+
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int
 
-from allopp_ppl.model.strays import PENDANT_MEDIAN, PENDANT_SPREAD, log_pendant_density
+from allopp_ppl.model.coalescent import log_coalescent
+from allopp_ppl.model.spec import ModelSpec
+from allopp_ppl.model.strays import (
+    PENDANT_MEDIAN,
+    PENDANT_SPREAD,
+    at_home,
+    log_assignment,
+    log_pendant_density,
+    log_sources,
+    stray_rates,
+)
+from allopp_ppl.model.substitution import process_of
 from allopp_ppl.moves.chain import Chain
-from allopp_ppl.moves.chance import uniforms
+from allopp_ppl.moves.chance import index_below, uniforms
+from allopp_ppl.moves.genes.locus_by_locus import Walk, all_at_once, one_by_one
+from allopp_ppl.moves.genes.rejoin import Levelled, levelled, rejoin
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.proposal import Proposal, unchanged
-from allopp_ppl.moves.responses.reattach import REDRAW
 from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
 from allopp_ppl.moves.responses.still import STILL
+from allopp_ppl.moves.state import Tally
 from allopp_ppl.moves.workload import between
-from allopp_ppl.trees.arrays import choose, put
+from allopp_ppl.trees.arrays import choose, once, put, select
 from allopp_ppl.trees.gene_tree import GeneTree
+from allopp_ppl.trees.segments import Segments
+from allopp_ppl.trees.taxa import Taxa
 
 HOME, NEIGHBOUR, PARALOGUE, ANYWHERE = 0.4, 0.25, 0.25, 0.1  # the chances of each kind of new source
 SEQUENCES_A_TURN, MOST_TURNS = 12, 4
+DOUBTFUL, DOUBTFUL_WEIGHT = (
+    0.1,
+    800.0,
+)  # a sequence that was a stray in this share of warm-up gains this weight, and others less
+WEIGHT_A_TRY, FEWEST_TRIES, MOST_TRIES = 8.0, 3, 200
+PLAIN_CUTS = 0.3  # of the tries change no source, so that the rest of the tree adapts
 
 
-def _reassign(turn: Turn, with_paralogues: Array, chain: Chain) -> Proposal:
-    taxa, genes = turn.model.spec.taxa, chain.state.genes
-    tip, species_of_tip = jnp.arange(taxa.tips + 1), np.append(taxa.species_of_tip, -1)
+class Suspects(NamedTuple):
+    species: Int[Array, "*locus sequence"]
+    individual: Int[Array, "*locus sequence"]
+    weight: Float[Array, "*locus sequence"]
+    neighbour: Int[Array, "*locus sequence"]
 
-    def at_locus(
-        tree: GeneTree, species: Array, suspicion: Array, neighbour: Array, uniform: Array
-    ) -> tuple[Array, ...]:
-        one = choose(uniform[0], suspicion * tree.real_sequence)
-        home, old = species_of_tip == species[one], tree.tip_of[one]
-        near = (tip == tree.tip_of[neighbour[one]]) & (neighbour[one] != one)
-        chance = HOME * home / home.sum() + NEIGHBOUR * near + PARALOGUE * (tip == taxa.tips) + ANYWHERE / len(tip)
 
-        def offered(source: Array) -> Array:
-            """A paralogue may stay one, with a new length of its own."""
-            return jnp.where(tip == taxa.tips, with_paralogues, tip != source) * chance
+def _suspects(turn: Turn, chain: Chain) -> Suspects:
+    tuning = chain.tuning
+    weight = tuning.suspicion + DOUBTFUL_WEIGHT * jnp.minimum(tuning.strayed / DOUBTFUL, 1.0)
+    return Suspects(turn.loci.species, turn.loci.individual, weight * chain.state.genes.real_sequence, tuning.neighbour)
 
-        new = choose(uniform[1], offered(old))
-        length = jnp.where(
-            new == taxa.tips, PENDANT_MEDIAN * jnp.exp(PENDANT_SPREAD * jax.scipy.special.ndtri(uniform[2])), 0.0
-        )
-        back, forth = offered(new)[old] / offered(new).sum(), offered(old)[new] / offered(old).sum()
-        log_hastings = jnp.log(back / forth) + log_pendant_density(tree.pendant[one]) - log_pendant_density(length)
-        moved = (jnp.arange(tree.capacity) == one) & (back > 0)
-        return jnp.where(moved, new, tree.tip_of), put(tree.pendant, one, length), moved, log_hastings
 
-    tuning, uniform = chain.tuning, uniforms(turn.key, len(genes.size), 3)
-    tip_of, pendant, moved, ratio = jax.vmap(at_locus)(
-        genes, turn.loci.species, tuning.suspicion, tuning.neighbour, uniform
+def _new_source(
+    taxa: Taxa, with_paralogues: bool, suspects: Suspects, tree: GeneTree, uniform: Array
+) -> tuple[Array, GeneTree, Array]:
+    """A sequence, the tree with its new source, and the log Hastings ratio."""
+    tip, one = jnp.arange(taxa.tips + 1), choose(uniform[0], suspects.weight)
+    home, old, neighbour = (
+        np.append(taxa.species_of_tip, -1) == suspects.species[one],
+        tree.tip_of[one],
+        suspects.neighbour[one],
     )
-    return unchanged(chain.state)._replace(tip_of=tip_of, pendant=pendant, moved=moved, locus_hastings=ratio)
+    near = (tip == tree.tip_of[neighbour]) & (neighbour != one)
+    chance = once(HOME * home / home.sum() + NEIGHBOUR * near + PARALOGUE * (tip == taxa.tips) + ANYWHERE / len(tip))
+
+    def offered(source: Array) -> Array:
+        """A paralogue may stay one, with a new length of its own."""
+        return jnp.where(tip == taxa.tips, with_paralogues, tip != source) * chance
+
+    new = choose(uniform[1], offered(old))
+    normal = jax.lax.erf_inv(2 * uniform[2] - 1) * 2**0.5
+    length = once(jnp.where(new == taxa.tips, PENDANT_MEDIAN * jnp.exp(PENDANT_SPREAD * normal), 0.0))
+    back, forth = offered(new)[old] / offered(new).sum(), offered(old)[new] / offered(old).sum()
+    log_hastings = jnp.log(back / forth) + log_pendant_density(tree.pendant[one]) - log_pendant_density(length)
+    return one, tree._replace(tip_of=put(tree.tip_of, one, new), pendant=put(tree.pendant, one, length)), log_hastings
+
+
+def _reassign(turn: Turn, _: tuple, chain: Chain) -> Proposal:
+    """A paralogue's own length changes the likelihood, which a still tree keeps. So it makes and ends none."""
+    genes, propose = chain.state.genes, partial(_new_source, turn.model.spec.taxa, False)
+    _one, new, ratio = jax.vmap(propose)(_suspects(turn, chain), genes, uniforms(turn.key, len(genes.size), 3))
+    tip_of = select(ratio > -jnp.inf, new.tip_of, genes.tip_of)
+    return unchanged(chain.state)._replace(tip_of=tip_of, moved=tip_of != genes.tip_of, locus_hastings=ratio)
+
+
+def _propose(
+    spec: ModelSpec, shared: tuple[Segments, Array], suspects: Suspects, current: Levelled, uniform: Array
+) -> tuple[Levelled, Array]:
+    (segments, rates), tree, is_plain = shared, current.tree, uniform[3] < PLAIN_CUTS
+    one, new, log_hastings = once(_new_source(spec.taxa, True, suspects, tree, uniform))
+    log_prior = partial(log_sources, spec, rates, suspects.individual, suspects.species)
+    log_ratio = jnp.where(is_plain, 0.0, log_hastings + log_prior(new) - log_prior(tree))
+    source, joint = new.tip_of[one], current.parent[one] - tree.capacity
+    moved = Levelled(
+        new, put(current.tip, one, source), put(current.level, one, segments.tip_level[source]), current.parent
+    )
+    anywhere = index_below(uniform[0], tree.size - 1), index_below(uniform[1], 2)
+    cut, side = once(select(is_plain, anywhere, (joint, (tree.children[joint, 1] == one).astype(int))))
+    proposal, in_order, _ = rejoin(segments, once(select(is_plain, current, moved)), cut, side, uniform[4:])
+    return proposal, log_ratio + in_order
+
+
+def _is_stray(spec: ModelSpec, suspects: Suspects, tree: GeneTree) -> Bool[Array, " sequence"]:
+    fellows = (suspects.individual[:, None] == suspects.individual[None, :]) & (
+        tree.tip_of[:, None] == tree.tip_of[None, :]
+    )
+    is_crowded = (fellows.sum(1) > 1 + spec.alleles) & (suspects.species >= spec.taxa.diploids)
+    return is_crowded | ~at_home(spec.taxa, suspects.species, tree.tip_of)
+
+
+def redraw(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
+    model, state, tuning, suspects = turn.model, chain.state, chain.tuning, _suspects(turn, chain)
+    segments, spec = model.segments(state.topology, state.sites), model.spec
+    steps = jnp.clip(suspects.weight.sum(1) / WEIGHT_A_TRY, FEWEST_TRIES, MOST_TRIES).astype(int)
+    walk = Walk(
+        partial(_propose, spec), 2 * state.genes.capacity + 3, (segments, stray_rates(state.sites)), suspects, steps
+    )
+    start = jax.vmap(levelled, (None, 0))(segments, state.genes), state.log_likelihood, Tally(*jnp.zeros(3))
+    repeat = one_by_one if model.execution.path_chunks else all_at_once
+    (genes, *_rest), likelihood, tally = repeat(turn, walk, process_of(spec, state.sites), start)
+    state = state._replace(
+        genes=genes,
+        log_likelihood=likelihood,
+        log_coalescent=log_coalescent(segments, genes),
+        log_assignment=log_assignment(spec, state.sites, turn.loci, genes),
+    )
+    excess = jax.vmap(partial(_is_stray, spec))(suspects, genes) - tuning.strayed
+    strayed = tuning.strayed + turn.adapting * excess / (chain.sweeps + 1 / DOUBTFUL)
+    return chain._replace(state=state, tuning=tuning._replace(strayed=strayed)), tally
 
 
 MOVES = [
     Move(
-        name,
+        "stray",
         lambda work: between(1, work.sequences / SEQUENCES_A_TURN, MOST_TURNS),
         METROPOLIS_HASTINGS,
-        Part(
-            _reassign, response is REDRAW
-        ),  # a paralogue's own length changes the likelihood, which a still tree keeps
-        response=response,
+        Part(_reassign),
+        response=STILL,
         by_locus=True,
         applies=lambda model: model.spec.strays,
-    )
-    for name, response in (("stray", STILL), ("stray, redraw", REDRAW))
+    ),
+    Move("stray, redraw", lambda _: 1, Part(redraw, prunes=True), applies=lambda model: model.spec.strays),
 ]

@@ -3,7 +3,8 @@
 A species height is a fraction of its parent's, and a hybridization lies a fraction of the way between its bounds. A gene
 node's height is a fraction of the way from its segment's floor to the lower of its parent and the segment's ceiling, so
 species heights carry gene nodes along and there are no walls.
-Whatever has units is taken relative to the root's height, which leaves the overall scale a single coordinate.
+Whatever has units is taken relative to the root's height, which leaves the overall scale a single coordinate. With many loci
+a clock rate is taken times its gene tree's length, since that product is all that the sequences fix.
 """
 
 from typing import Any, NamedTuple
@@ -20,9 +21,9 @@ from allopp_ppl.model.joint import GENE_SITES, Model, log_terms, traced
 from allopp_ppl.moves.entries import POWER_OF_HEIGHT
 from allopp_ppl.moves.state import State
 from allopp_ppl.trees.arrays import ancestry, first
-from allopp_ppl.trees.gene_tree import parents
+from allopp_ppl.trees.gene_tree import GeneTree, parents
 from allopp_ppl.trees.hybridizations import hybrid_bounds, place_hybridizations
-from allopp_ppl.trees.species_tree import Sites, Topology, active_slots, node_heights
+from allopp_ppl.trees.species_tree import Sites, Topology, active_slots, has_parent, node_heights
 from allopp_ppl.trees.taxa import Taxa
 
 
@@ -115,21 +116,27 @@ def shared_sites(model: Model, state: State, coordinates: Sites) -> tuple[Sites,
     return sites, jnp.stack(jacobians).sum()
 
 
+def _rate_offset(model: Model, genes: GeneTree, log_root: Array) -> Float[Array, " rate"]:
+    return jnp.log(genes.length)[model.spec.loci_with("rate")] - log_root
+
+
 def to_coordinates(model: Model, state: State) -> tuple[Sites, Frame]:
     taxa, genes, n = model.spec.taxa, state.genes, state.genes.capacity
     coordinates, segments = shared_coordinates(model, state), model.segments(state.topology, state.sites)
     placement = place(segments, genes)
     segment, parent = placement.segment, jax.vmap(parents)(genes)[:, n:] - n
-    has_parent = (parent != jnp.arange(n - 1)[None, :]) & (jnp.take_along_axis(segment, parent, 1) == segment)
-    unbounded = genes.real & ~has_parent & (segment == taxa.nodes - 1)
+    is_nested = (parent != jnp.arange(n - 1)[None, :]) & (jnp.take_along_axis(segment, parent, 1) == segment)
+    unbounded = genes.real & ~is_nested & (segment == taxa.nodes - 1)
     rise = genes.height - segments.bottom[segment]
-    room = jnp.where(has_parent, jnp.take_along_axis(rise, parent, 1), segments.length[segment])
+    room = jnp.where(is_nested, jnp.take_along_axis(rise, parent, 1), segments.length[segment])
     coordinates["gene_height"] = jnp.where(
         genes.real, jnp.where(unbounded, jnp.log(rise / room), _logit(rise, room)), 0.0
     )
+    if model.execution.glides and model.spec.uses("rate"):
+        coordinates["rate"] += _rate_offset(model, genes, coordinates["node_height"][0])
     if model.spec.uses("clock_sd"):
         coordinates["branch_deviate"] = genes.deviate
-    above = jax.vmap(ancestry)(jnp.where(has_parent, parent, jnp.arange(n - 1)[None, :]))
+    above = jax.vmap(ancestry)(jnp.where(is_nested, parent, jnp.arange(n - 1)[None, :]))
     return coordinates, Frame(placement, above, unbounded)
 
 
@@ -139,21 +146,21 @@ def from_coordinates(model: Model, loci: Loci, state: State, frame: Frame, coord
     sites, log_jacobian = _species_heights(taxa, topology, coordinates)
     active, jacobians = active_slots(taxa, topology), [log_jacobian]
 
-    def gene_heights() -> Array:
-        segments, segment, value = model.segments(topology, sites), frame.placement.segment, coordinates["gene_height"]
-        log_fraction = log_sigmoid(value)
-        steps = jnp.where(frame.unbounded, value, log_fraction)
-        log_rise = jnp.where(frame.above, steps[:, None, :], 0.0).sum(2) + jnp.log(segments.length)[segment]
-        jacobians.append(
-            jnp.where(genes.real, log_rise + jnp.where(frame.unbounded, 0.0, log_fraction - value), 0.0).sum()
-        )
-        return jnp.where(genes.real, segments.bottom[segment] + jnp.exp(log_rise), 1.0)
+    bottom, segment, value = node_heights(taxa, topology, sites), frame.placement.segment, coordinates["gene_height"]
+    length, log_fraction = (
+        jnp.where(has_parent(topology.up), bottom[topology.up] - bottom, bottom[taxa.nodes - 1]),
+        log_sigmoid(value),
+    )
+    steps = jnp.where(frame.unbounded, value, log_fraction)
+    log_rise = jnp.where(frame.above, steps[:, None, :], 0.0).sum(2) + jnp.log(length)[segment]
+    jacobians.append(jnp.where(genes.real, log_rise + jnp.where(frame.unbounded, 0.0, log_fraction - value), 0.0).sum())
+    sites["gene_height"] = jnp.where(genes.real, bottom[segment] + jnp.exp(log_rise), 1.0)
+    if model.execution.glides and model.spec.uses("rate"):
+        offset = _rate_offset(model, genes._replace(height=sites["gene_height"]), coordinates["node_height"][0])
+        coordinates = {**coordinates, "rate": coordinates["rate"] - offset}
 
     def value_of(site: dict[str, Any]) -> Array:
-        name = site["name"]
-        if name == "gene_height":
-            sites[name] = gene_heights()
-        elif name not in sites:
+        if (name := site["name"]) not in sites:
             sites[name], log_jacobian = _from_coordinate(site, coordinates, active)
             jacobians.append(log_jacobian)
         return sites[name]

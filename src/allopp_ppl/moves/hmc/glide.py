@@ -1,8 +1,9 @@
-"""Hamiltonian Monte Carlo on the heights and θ below the root, with the gene trees carried along on a rubber band.
+"""Hamiltonian Monte Carlo on the heights and θ, with the gene trees carried along on a rubber band.
 
 With many loci, a hybridization's height and the θ around it lie in a long, bent valley. `hmc` cannot follow that, since it
 holds each gene node in its segment, and a random walk takes hundreds of steps. Under `carry` the density stays continuous
-as nodes cross from one segment to the next.
+as nodes cross from one segment to the next. Each clock rate makes up for the change in its gene tree's length, which the
+sequences would resist most.
 """
 
 import jax
@@ -17,8 +18,8 @@ from allopp_ppl.moves.hmc.leapfrog import leapfrog
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.responses.carry import carry
 from allopp_ppl.moves.state import State, Tally, evaluate
-from allopp_ppl.trees.arrays import put
 
+FARTHEST = 2.2  # in standard deviations; a longer trajectory turns back
 ACCEPTANCE = 0.85  # a step tuned where the valley is wide must still serve where it is narrow
 
 
@@ -31,18 +32,23 @@ def glide(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     start = jnp.concatenate([coordinates[name].reshape(-1) for name in names])
 
     def log_density(position: Float[Array, " entry"]) -> tuple[Array, State]:
-        parts = jnp.split(put(position, 0, start[0]), np.cumsum(sizes)[:-1].tolist())  # the root stays
+        parts = jnp.split(position, np.cumsum(sizes)[:-1].tolist())
         moved = {name: part.reshape(coordinates[name].shape) for name, part in zip(names, parts, strict=True)}
         sites, log_jacobian = shared_sites(model, state, moved)
         carried, by_locus = jax.vmap(carry, (None, None, 0, 0))(
             old, model.segments(topology, sites), genes, genes.tip_of
         )
+        if model.spec.uses("rate"):
+            slowing = (genes.length / carried.length)[model.spec.loci_with("rate")]
+            sites, log_jacobian = {**sites, "rate": sites["rate"] * slowing}, log_jacobian + jnp.log(slowing).sum()
         reached = evaluate(model, loci, topology, sites, carried, state.log_assignment)
         by_locus += reached.log_coalescent + reached.log_likelihood
         return reached.log_prior + log_jacobian + by_locus.sum(), reached
 
     whiten = (lambda x: (factor * x[None, :]).sum(1), lambda x: (factor * x[:, None]).sum(0))
-    end = leapfrog(turn.key, state, start, log_density, whiten, jnp.exp(tuning.log_glide_step), turn.effort.glide_steps)
+    step_size = jnp.exp(tuning.log_glide_step)
+    steps = jnp.minimum(jnp.ceil(FARTHEST / step_size).astype(int), turn.effort.glide_steps)
+    end = leapfrog(turn.key, state, start, log_density, whiten, step_size, steps)
     nudged = nudge(tuning.log_glide_step, chain.window.trajectories, end.acceptance - ACCEPTANCE)
     tuning = tuning._replace(log_glide_step=jnp.where(turn.adapting, nudged, tuning.log_glide_step))
     return chain._replace(state=end.state, tuning=tuning, glide_gradient=end.gradient), end.tally

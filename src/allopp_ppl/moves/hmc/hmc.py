@@ -74,4 +74,4 @@ def hmc(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     return chain._replace(state=end.state._replace(genes=genes), tuning=tuning, window=window, visit=visit), end.tally
 
 
-MOVES = [Move("hmc", lambda _: 1, Part(hmc))]
+MOVES = [Move("hmc", lambda work: work.glides, Part(hmc))]

@@ -34,7 +34,6 @@ def respond(turn: Turn, state: State, proposal: Proposal) -> tuple[State, Tally]
     def attempt() -> tuple[GeneTree, Array, Array, Array]:
         new = model.segments(proposal.topology, proposal.sites)
         responded, log_hastings = turn.call(lambda move: move.response, state, proposal, new)
-        responded = responded._replace(pendant=proposal.pendant)
         coalescent = log_coalescent(new, responded)
         fits = coalescent != -jnp.inf
         is_needed = turn.holds(lambda move: move.response is not STILL) & jnp.where(by_locus, fits.any(), fits.all())

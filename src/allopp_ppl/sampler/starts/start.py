@@ -41,7 +41,7 @@ class Start(NamedTuple):
     history: History
     genes: GeneTree
     guesses: dict[str, Any]
-    suspects: tuple[Any, Any]  # the last two fields of `Tuning`
+    suspects: tuple[Any, Any]  # `suspicion` and `neighbour` of `Tuning`
 
 
 def _base_shares(data: Dataset) -> np.ndarray:

@@ -1,0 +1,108 @@
+"""Time, memory and answer on whole genera, with the default flags and an empty compile cache.
+
+usage: python benchmarks/genus.py CASE [CASE ...] [--data FOLDER] [--seeds N ...] [--work FOLDER]
+
+The data are in ../shared/data, but for two that are simulated here. A run stops when it has converged or its time is up.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import dendropy
+import numpy as np
+import numpyro.distributions as dist
+from processes import ALLOPP, measure
+
+import allopp_ppl as allopp
+from allopp_ppl.results.posterior import Posterior
+from allopp_ppl.results.summaries.frequencies import classify
+
+CASES = {  # minutes, flags
+    **dict.fromkeys(
+        ["wheat", "ghost", "octoploid", "outside", "trio_clean", "trio_allele", "trio_stray", "trio_para"], (5, "")
+    ),
+    "two_origins": (5, "--hybridizations infer"),
+    "silene_hexaploids": (10, "--alleles --ignore-unlisted"),
+    "genus20": (10, ""),
+    "polytomy": (10, ""),
+    "lygodium": (15, "--ignore-unlisted"),
+    "brachypodium": (4, "--ignore-unlisted --samples {data}/brachypodium-trio.tsv"),
+    "ferns": (15, ""),
+    "alleles50": (30, "--alleles"),
+    "genus40": (90, ""),
+}
+SIMULATED = {
+    "alleles50": {"ploidies": [2] * 9 + [4] * 4, "individuals": 2, "loci": 100, "alleles": True, "hybridizations": 3},
+    "genus40": {
+        "ploidies": [2] * 30 + [4] * 8 + [6] * 2,
+        "loci": 350,
+        "missing": 0.15,
+        "same_subgenome": 0.02,
+        "other_species": 0.002,
+        "paralogue": 0.005,
+    },
+}
+
+
+def simulated(case: str, work: Path) -> Path:
+    priors = allopp.Priors(
+        eta=dist.LogNormal(-6.7, 0.01), lambda_=dist.LogNormal(4.2, 0.01), clock_rate=dist.LogNormal(0, 0.4)
+    )
+    if not (work / case).exists():
+        allopp.simulate("prior", work / case, priors=priors, sites=(400, 1500), strays="off", seed=1, **SIMULATED[case])
+    return work / case
+
+
+def clades(topology: str) -> set[str]:
+    tree = dendropy.Tree.get(
+        data=topology + ";", schema="newick", preserve_underscores=True, suppress_leaf_node_taxa=True
+    )
+    return {",".join(sorted(leaf.label for leaf in node.leaf_iter())) for node in tree.internal_nodes()}
+
+
+def report(folder: Path, out: Path) -> None:
+    result = allopp.load_result(out)
+    summary, posterior = result.to_dict(), Posterior(result.idata)
+    check, changes = summary["convergence"], np.diff(classify(posterior, False)[1].reshape(posterior.shape))
+    print(
+        "  " + ", ".join(f"{phase} {seconds:.0f} s" for phase, seconds in summary["seconds"].items()), summary["sweeps"]
+    )
+    print(
+        f"  ESS {check['ess']:.0f} ({check['slowest']}), R-hat {check['r_hat']}, {np.count_nonzero(changes)} changes of topology"
+    )
+    print(f"  network fits: {summary['network_fits']}; likely strays: {(result.strays()['probability'] > 0.5).sum()}")
+    print(*(f"  {row['statement']}" for row in summary["parents"]), sep="\n")
+    print(*(f"  p = {row['probability']:.2f} {row['topology']}" for row in summary["topologies"][:3]), sep="\n")
+    if (folder / "truth.json").exists():
+        true = clades(json.loads((folder / "truth.json").read_text())["topology"])
+        false = [row["probability"] for row in summary["clades"] if row["clade"] not in true]
+        print(f"  the most probable false clade has p = {max(false, default=0):.2f}")
+
+
+def main(cases: list[str], data: Path, seeds: list[int], work: Path) -> None:
+    for case in cases:
+        folder, (minutes, flags) = simulated(case, work) if case in SIMULATED else data / case, CASES[case]
+        for seed in seeds:
+            out, cache = work / f"{case}-{seed}", work / "cache"
+            shutil.rmtree(cache, ignore_errors=True)
+            command = ["run", folder, "--out", out, "--overwrite", "--seed", seed, "--max-time", 60 * minutes]
+            cost = measure(
+                *ALLOPP, *command, *flags.format(data=data).split(), env={**os.environ, "ALLOPP_CACHE_DIR": str(cache)}
+            )
+            verdict = "converged" if json.loads((out / "summary.json").read_text())["converged"] else "NOT converged"
+            print(f"{case}, seed {seed}: {verdict} in {cost.seconds:.0f} s and {cost.gigabytes:.1f} GB", flush=True)
+            report(folder, out)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("cases", nargs="+", choices=CASES)
+    parser.add_argument("--data", type=Path, default=Path(__file__).parents[2] / "shared" / "data")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1])
+    with tempfile.TemporaryDirectory() as scratch:
+        parser.add_argument("--work", type=Path, default=Path(scratch), help="keep the data and the runs here")
+        main(**vars(parser.parse_args()))
