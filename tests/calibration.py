@@ -7,11 +7,12 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 from helpers import ROOT
-from joint_draws import capacity, data_and_truth
+from joint_draws import STRAY_PRIORS, capacity, data_and_truth
 from scipy.stats import binom
 
 from allopp_ppl.data.packing import Packing
 from allopp_ppl.model.priors import Priors
+from allopp_ppl.model.spec import STRAY_SITES
 from allopp_ppl.runs.convergence import scalars
 from allopp_ppl.runs.engine import Engine
 from allopp_ppl.sampler.draws import draw_of
@@ -29,8 +30,9 @@ CASES = {  # ploidies, settings, what is sequenced
     "events": ([2, 2, 4], {"network_prior": "events", "hybridizations": 1}, Design(2, 0.2)),
     "inferred": ([2, 2, 4, 4], {"network_prior": "events", "hybridizations": "infer"}, Design(1, 0.2)),
     "hexaploid": ([2, 2, 6], {"model": "mul"}, Design(1, 0.2)),
+    "nested": ([2, 2, 4, 6], {"strays": "on"}, Design(1, 0.2)),
 }
-STATISTICS_IN_ALL = 10 + 10 + 11 + 9
+STATISTICS_IN_ALL = 10 + 10 + 11 + 9 + 14
 BINS = np.array([0.0, 0.1, 0.3, 0.5, 0.7, 0.9])
 
 
@@ -48,10 +50,10 @@ def _statistics(draws, tips):
         "log likelihood": series["likelihood"],
     }
     if "hybridizations" in series:
-        chosen["oldest hybridization"] = draws["hybrid_height"].max(-1)
+        chosen["oldest hybridization"] = draws["origin_height"].max(-1)
         if "hybridization_height" not in series:
             chosen["hybridizations"] = series["hybridizations"]
-    return chosen
+    return chosen | {name.replace("_", " "): draws[f"site:{name}"] for name in STRAY_SITES if f"site:{name}" in draws}
 
 
 def _topologies(model, draws, truth):
@@ -78,10 +80,31 @@ def _assignments(data, draws, truth):
     ]
 
 
+def _strays(model, loci, draws, truth):
+    """The same for each sequence's being a paralogue, from another species, or in one subgenome with a fellow."""
+
+    def kinds(tip_of):
+        home = np.append(model.spec.taxa.species_of_tip, -1)[tip_of] == loci.species
+        fellows = (tip_of[..., None] == tip_of[..., None, :]) & (
+            loci.individual[:, :, None] == loci.individual[:, None, :]
+        )
+        paralogue = tip_of == model.spec.taxa.tips
+        return np.stack([paralogue, ~home & ~paralogue, home & (fellows.sum(-1) > 1)], -1)[..., loci.individual >= 0, :]
+
+    return list(
+        zip(kinds(draws["tip_of"]).mean(0).ravel().tolist(), kinds(truth["tip_of"]).ravel().tolist(), strict=True)
+    )
+
+
 def calibrate(case, fault=""):
     """`fault` names whatever the caller has broken, so that the broken sampler is cached apart from the real one."""
     ploidies, flags, design = CASES[case]
-    priors = Priors(eta=dist.LogNormal(-5.5, 0.6), lambda_=dist.LogNormal(3.5, 0.5), clock_rate=dist.LogNormal(0, 0.5))
+    priors = Priors(
+        eta=dist.LogNormal(-5.5, 0.6),
+        lambda_=dist.LogNormal(3.5, 0.5),
+        clock_rate=dist.LogNormal(0, 0.5),
+        **STRAY_PRIORS,
+    )
     model, settings = prior_model(ploidies, LOCI, "hky", priors, flags), Settings(**flags)
     model = model.computed(glides=case == "events")  # as it would with many loci
     packing, rows = Packing(32, LOCI * -(-SITES // 32), capacity(model, design)), []
@@ -106,6 +129,7 @@ def calibrate(case, fault=""):
             thinned = series[THIN - 1 :: THIN]
             ranks[name] = int((thinned < true[name]).sum() + rng.integers((thinned == true[name]).sum() + 1))
         claims = {"topologies": _topologies(model, draws, truth), "assignments": _assignments(data, draws, truth)}
+        claims |= {"strays": _strays(model, engine.loci, draws, truth)} if model.spec.strays else {}
         rows.append({"ranks": ranks, **claims})
     return rows
 

@@ -12,12 +12,13 @@ TITLES = {
     "events": "AlloppNET, events",
     "inferred": "AlloppNET, number inferred",
     "hexaploid": "AlloppMUL, a hexaploid",
+    "nested": "A hexaploid, and strays",
     "wrong": "A wrong Hastings ratio",
 }
 
 
 def main():
-    figure, axes = plt.subplots(2, len(TITLES), figsize=(14, 6.6), sharey="row", layout="constrained")
+    figure, axes = plt.subplots(2, len(TITLES), figsize=(16, 6.6), sharey="row", layout="constrained")
     share, lines = np.arange(RANKED + 2) / (RANKED + 1), {}
 
     def excess(counts):
@@ -29,10 +30,16 @@ def main():
         for name, counts in cumulative_counts(rows).items():
             index = list(lines).index(name) if name in lines else len(lines)
             colour = ["#0072b2", "#d55e00", "#009e73", "#000000"][index % 4]
-            (lines[name],) = ranks.plot(share, excess(counts), ["-", "--", ":"][index // 4], color=colour, lw=1.1)
+            (lines[name],) = ranks.plot(share, excess(counts), ["-", "--", ":", "-."][index // 4], color=colour, lw=1.1)
         ranks.set(title=title, xlabel="rank of the truth, as a share")
         claims.plot([0, 1], [0, 1], color="0.7", lw=1)
-        for kind, style, colour in (("topologies", "o", "#0072b2"), ("assignments", "s", "#d55e00")):
+        for kind, style, colour in (
+            ("topologies", "o", "#0072b2"),
+            ("assignments", "s", "#d55e00"),
+            ("strays", "^", "#009e73"),
+        ):
+            if kind not in rows[0]:
+                continue
             claimed, true, error = reliability(rows, kind)
             claims.errorbar(claimed, true, 2 * error, fmt=style, color=colour, ms=4, label=kind)
             print(f"{case}, {kind}: the largest |z| is {np.abs((true - claimed) / error).max():.1f}")
@@ -40,7 +47,7 @@ def main():
         print(f"{case}: outside the band are {outside_band(rows)}")
     axes[0, 0].set_ylabel("cumulative share, less the uniform's")
     axes[1, 0].set_ylabel("share that is true (± 2 standard errors)")
-    axes[1, 0].legend(frameon=False)
+    axes[1, -2].legend(frameon=False)
     figure.legend(lines.values(), lines.keys(), loc="outside upper center", ncols=6, frameon=False)
     figure.savefig(ROOT / "docs" / "calibration.png", dpi=100)
 

@@ -22,7 +22,7 @@ def kept(name, rows):
 def test_ranks_are_uniform_and_probabilities_come_true(case):
     rows = kept(case, calibrate(case))
     assert outside_band(rows) == []
-    for kind in ("topologies", "assignments"):
+    for kind in rows[0].keys() - {"ranks"}:
         claimed, true, error = reliability(rows, kind)
         assert len(claimed) >= 4 and (abs(true - claimed) < 4 * error).all(), (kind, claimed, true, error)
 

@@ -51,13 +51,13 @@ def _against_ploidy(data: Dataset) -> Iterator[str]:
 def _is_alone_in_that(data: Dataset, copies: list[Counter[tuple[str, str]]], species: str) -> bool:
     diploids = {name for name, count in data.subgenomes.items() if count == 1} - {species}
     others = [count for own in copies[:50] for (name, _), count in own.items() if name in diploids]
-    return bool(others) and np.mean(np.array(others) > 1) < 0.1
+    return bool(others and np.mean(np.array(others) > 1) < 0.1)
 
 
 def _about_loci(data: Dataset) -> Iterator[str]:
     polyploids = {name for name, count in data.subgenomes.items() if count > 1}
     counts = [[count for (species, _), count in own.items() if species in polyploids] for own in _copies(data)]
-    usually_several = np.mean([count > 1 for own in counts for count in own] or [0]) > 0.6
+    usually_several = np.mean([count > 1 for own in counts for count in own] or [False]) > 0.6
     genes: dict[str, list[str]] = {}
     for locus, own in zip(data.loci, counts, strict=True):
         sign = (

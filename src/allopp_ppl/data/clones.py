@@ -19,7 +19,7 @@ def distinct_copies(copies: dict[Sample, str], room: int) -> dict[Sample, Sample
         between[one] = between[:, one] = np.average(between[[one, other]], 0, [len(groups[one]), len(groups[other])])
         between[other] = between[:, other] = np.inf
         groups[one] += groups.pop(other)
-    kept = {}
+    kept: dict[Sample, Sample] = {}
     for group in groups.values():
         best = min(group, key=lambda k: (distance[k, group].sum(), -compared[k, k], k))
         kept |= {samples[k]: samples[best] for k in group}

@@ -54,10 +54,10 @@ def _draw_chunk(
         branch = jnp.where(done == 0, top, branches - done)
         node, matrix = at(walk.below, branch), at(matrices, branch)[0]
         before = at(carry[0], at(walk.above, jnp.minimum(branch, top - 1) >> 1)) & np.uint32(3) * (done > 0)
-        inside, total = at(partials, node)[0], []
+        inside, total = at(partials, node)[0], list[Array]()
         for base in range(4):
             row = [matrix[source, base] for source in range(4)]
-            chance = jnp.where(before > 1, jnp.where(before > 2, *row[:1:-1]), jnp.where(before > 0, *row[1::-1]))
+            chance = jnp.where(before > 1, jnp.where(before > 2, row[3], row[2]), jnp.where(before > 0, row[1], row[0]))
             total.append(add([*total[-1:], chance * inside[base]]))
         drawn = (
             _uniforms(key, (start + branch).astype(jnp.uint32) * width + np.arange(width, dtype=np.uint32)) * total[3]

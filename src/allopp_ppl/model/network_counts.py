@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from math import comb, factorial, lgamma, log
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from allopp_ppl.errors import InputError
 from allopp_ppl.trees.taxa import Taxa
@@ -83,7 +83,7 @@ def count_networks(taxa: Taxa) -> dict[int, int]:
     return dict(sorted(completions(census_of(taxa))[census_of(taxa)].items()))
 
 
-def log_labelling(taxa: Taxa, hybridizations: "int | np.ndarray") -> "float | np.ndarray":
+def log_labelling(taxa: Taxa, hybridizations: Int[Any, "*number"]) -> Any:
     """BEAST tells apart only the two legs of a hybridization, so each of its networks of T tetraploids is 2^(T−h) of ours,
     which share its prior. Under a stated prior on h this cancels."""
     return (hybridizations - len(taxa.origins)) * log(2) if taxa.is_network else 0.0

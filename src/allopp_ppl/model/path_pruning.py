@@ -79,8 +79,8 @@ def prune_changes(
                 exponent = at(exponents, rows[0]) + at(exponents, rows[1]) + power
                 return set_at(partials, rows[2], partial), set_at(exponents, rows[2], exponent)
 
-            arrays = lax.fori_loop(0, count, in_chunk, pruned[:2])
-            return Pruned(*arrays, set_at(pruned.children, own, pair), set_at(pruned.lengths, own, length))
+            partials, exponents = lax.fori_loop(0, count, in_chunk, pruned[:2])
+            return Pruned(partials, exponents, set_at(pruned.children, own, pair), set_at(pruned.lengths, own, length))
 
         return lax.fori_loop(0, is_stale, renew, pruned), set_at(is_new, n + own, is_stale)
 

@@ -61,7 +61,7 @@ def align(taxa: Taxa, parent: np.ndarray, height: np.ndarray) -> Int[np.ndarray,
 
     def meetings(species: int) -> tuple[Features, Features]:
         own = np.flatnonzero(taxa.species_of_tip == species)
-        by_tip = np.stack([relative[every, meeting_nodes(parent, below, tip)] for tip in own], 1)
+        by_tip = np.stack([relative[every, meeting_nodes(parent, below, tip)] for tip in own.tolist()], 1)
         by_tip[:, np.arange(len(own)), own] = 1.0
         return by_tip, np.minimum.reduceat(by_tip, taxa.first_tip, 2)
 

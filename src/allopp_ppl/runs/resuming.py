@@ -96,7 +96,7 @@ def resumed_chains(
         stored = {name.removeprefix(f"{k}/state/"): x for name, x in arrays.items() if name.startswith(f"{k}/state/")}
         start = _start_at(engine, chain, stored, record["format"])
         is_alike = all(
-            np.shape(start.guesses.get(name)) == np.shape(x) and name in start.guesses
+            name in start.guesses and np.shape(start.guesses[name]) == np.shape(x)
             for name, x in chain.state.sites.items()
             if name not in HISTORY_SITES
         )

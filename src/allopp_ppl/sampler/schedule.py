@@ -38,7 +38,13 @@ def schedule_of(
 
 
 def default_schedule(model: Model, loci: Loci) -> Schedule:
-    work = Workload(*loci.species.shape, model.spec.taxa.tips, model.execution.glides, model.execution.large_trees)
+    work = Workload(
+        len(model.spec.loci),
+        loci.species.shape[1],
+        model.spec.taxa.tips,
+        model.execution.glides,
+        model.execution.large_trees,
+    )
     counts = {name: move.turns(work) for name, move in MOVES.items() if move.applies(model)}
     return schedule_of(
         counts, work.recoalescences, LEAPFROG_STEPS, GLIDE_STEPS, 0 if loci.columns is None else work.glides

@@ -83,3 +83,22 @@ def as_one_kernel(loop: Callable[..., Any], count: Array, *arguments: Any) -> An
             _in_one_kernel.reset(token)
 
     return set_xla_metadata(jax.jit(kernel)(count, *arguments), xla_cpu_small_call="true", inlineable="false")
+
+
+def over_loci(one_kernel: bool, function: Callable[..., Any], shared: tuple, own: tuple) -> Any:
+    """`function(*shared, *own)` at each locus. If it has a loop over the nodes, one kernel saves a dispatch at every step."""
+    batched = jax.vmap(function, (None,) * len(shared) + (0,) * len(own))
+    if not one_kernel:
+        return batched(*shared, *own)
+    shapes = jax.eval_shape(batched, *shared, *own)
+
+    def loop(count: Array, shared: tuple, own: tuple) -> Any:
+        def step(locus: Array, results: Any) -> Any:
+            result = function(*shared, *jax.tree.map(lambda x: x[locus], own))
+            return jax.tree.map(
+                lambda every, one: jax.lax.dynamic_update_index_in_dim(every, one, locus, 0), results, result
+            )
+
+        return jax.lax.fori_loop(0, count, step, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
+
+    return as_one_kernel(loop, jnp.asarray(len(jax.tree.leaves(own)[0])), shared, own)

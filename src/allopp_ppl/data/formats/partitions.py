@@ -76,11 +76,8 @@ def _named_sets(scheme: Scheme, resolver: Resolver) -> Sets:
 
 def _without_overlaps(sets: Sets, parts: set[str], length: int, source: str, notes: list[str]) -> Sets:
     """From the smallest up, whole genes before parts. A set that holds smaller ones either groups them, or is their gene."""
-    owner, names, kept = (
-        np.full(length, -1, np.int32),
-        sorted(sets, key=lambda name: (name in parts, len(sets[name]))),
-        {},
-    )
+    owner, kept = np.full(length, -1, np.int32), dict[str, np.ndarray]()
+    names = sorted(sets, key=lambda name: (name in parts, len(sets[name])))
     for index, name in enumerate(names):
         owners = owner[sets[name]]
         inside = Counter(

@@ -57,7 +57,7 @@ def suspected_typos(source: str, samples: list[Sample], ploidy: dict[str, int]) 
                 f"{source}: the species {shorten(one)} and {shorten(other)} have nearly one name{both}. If that is a typo, correct it."
             )
     for (species, _), names in owners.items():
-        if len(names) == 2 and SequenceMatcher(None, *(name[:100] for name in sorted(names))).ratio() > 0.6:
+        if len(names) == 2 and SequenceMatcher(None, min(names)[:100], max(names)[:100]).ratio() > 0.6:
             pair = " and ".join(map(shorten, sorted(names)))
             found.append(
                 f"{source}: copies of one name go to two individuals of {species}, {pair}. If that is a typo, correct it."

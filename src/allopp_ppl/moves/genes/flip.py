@@ -38,7 +38,7 @@ def _flip(
     )
 
     under_node = ancestry(parents(tree))[: tree.capacity, tree.capacity + index_below(uniform[1], tree.size - 1)]
-    clade_species = (tips_of & topology.above[None, : taxa.tips, index_below(uniform[1], taxa.nodes)]).any(1)
+    clade_species = jnp.any(tips_of & topology.above[None, : taxa.tips, index_below(uniform[1], taxa.nodes)], 1)
     among = (
         jnp.stack([polyploid, (same & under_node[None, :]).any(1), clade_species[species], polyploid])[who] & polyploid
     )

@@ -89,7 +89,7 @@ def one_by_one(turn: Turn, walk: Walk, process: Process, start: Outcome) -> Outc
 
     spans, slots = jnp.stack([jnp.cumsum(owned) - owned, owned], 1), start[0].tree.slot
     start = slotted(start[0], None), *start[1:]
-    walkers, *rest = as_one_kernel(
+    walkers, likelihood, tally = as_one_kernel(
         loop, jnp.asarray(count), turn.key, walk.shared, (walk.own, process, spans, walk.steps), chunks, start
     )
-    return slotted(walkers, slots), *rest
+    return slotted(walkers, slots), likelihood, tally

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.proposal import Proposal
 from allopp_ppl.moves.state import State
+from allopp_ppl.trees.arrays import over_loci
 from allopp_ppl.trees.gene_tree import GeneTree, representatives, sort_by_height
 from allopp_ppl.trees.segments import Segments, to_height, to_level
 
@@ -42,9 +43,8 @@ def carry(
 
 
 def _respond(turn: Turn, _: tuple, state: State, proposal: Proposal, new: Segments) -> tuple[GeneTree, Array]:
-    return jax.vmap(carry, (None, None, 0, 0))(
-        turn.model.segments(state.topology, state.sites), new, state.genes, proposal.tip_of
-    )
+    old = turn.model.segments(state.topology, state.sites)
+    return over_loci(turn.model.execution.one_kernel, carry, (old, new), (state.genes, proposal.tip_of))
 
 
 CARRY = Part(_respond)

@@ -14,7 +14,7 @@ from allopp_ppl.model.substitution import Process, process_of
 from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.proposal import Proposal
 from allopp_ppl.moves.state import State
-from allopp_ppl.trees.arrays import once
+from allopp_ppl.trees.arrays import once, over_loci
 from allopp_ppl.trees.gene_tree import GeneTree, representatives, sort_by_height
 from allopp_ppl.trees.segments import Segments
 
@@ -45,9 +45,8 @@ def give_way(
 
 def _respond(turn: Turn, _: tuple, state: State, proposal: Proposal, new: Segments) -> tuple[GeneTree, Array]:
     sharp = sharpness(turn.loci, process_of(turn.model.spec, state.sites))
-    return jax.vmap(give_way, (None, None, 0, 0))(
-        turn.model.segments(state.topology, state.sites), new, state.genes, sharp
-    )
+    old = turn.model.segments(state.topology, state.sites)
+    return over_loci(turn.model.execution.one_kernel, give_way, (old, new), (state.genes, sharp))
 
 
 GIVE_WAY = Part(_respond)

@@ -17,7 +17,7 @@ from allopp_ppl.moves.chance import Key, fold, uniforms
 from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.proposal import Proposal
 from allopp_ppl.moves.state import State
-from allopp_ppl.trees.arrays import choose, first, put
+from allopp_ppl.trees.arrays import choose, first, over_loci, put
 from allopp_ppl.trees.gene_tree import GeneTree, from_joins, parents
 from allopp_ppl.trees.segments import Segments, first_arrival, to_height, to_level
 
@@ -55,7 +55,7 @@ def _unmoved_representatives(tree: GeneTree, moved: Bool[Array, " sequence"]) ->
 
 
 def reattach(
-    key: Key, old: Segments, new: Segments, keep: Array, tree: GeneTree, tip_of: Array, moved: Bool[Array, " sequence"]
+    old: Segments, new: Segments, keep: Array, key: Key, tree: GeneTree, tip_of: Array, moved: Bool[Array, " sequence"]
 ) -> tuple[GeneTree, Float[Array, ""]]:
     """The new tree and the log Hastings ratio. A junction keeps its height with probability `keep`, where it can."""
     n, node, parent = tree.capacity, jnp.arange(2 * tree.capacity - 1), parents(tree)
@@ -112,9 +112,8 @@ def _respond(
 ) -> tuple[GeneTree, Array]:
     count = len(turn.model.spec.loci)
     old, keep = turn.model.segments(state.topology, state.sites), keeps_heights * (1 - FRESH_JUNCTIONS / count)
-    return jax.vmap(reattach, (0, None, None, None, 0, 0, 0))(
-        fold(turn.key, jnp.arange(count)), old, new, keep, state.genes, proposal.tip_of, proposal.moved
-    )
+    own = fold(turn.key, jnp.arange(count)), state.genes, proposal.tip_of, proposal.moved
+    return over_loci(turn.model.execution.one_kernel, reattach, (old, new, keep), own)
 
 
 REATTACH, REDRAW = Part(_respond, True, prunes=True), Part(_respond, False, prunes=True)

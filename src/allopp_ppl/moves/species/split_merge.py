@@ -5,12 +5,15 @@ and their legs join pair by pair above. A merge is the reverse. The MUL-tree kee
 split and then a merge elsewhere move one hybridization to another part of the network.
 """
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from allopp_ppl.model.joint import Model
 from allopp_ppl.moves.chance import fold, log_logistic_density, logistic, uniforms
-from allopp_ppl.moves.move import Part, Turn
+from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.responses.carry import CARRY
 from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.species.passages import Mask, as_lineage, insert_hybridization, remove_hybridization
@@ -120,8 +123,14 @@ def _edit(turn: Turn, keeps_number: Bool[Array, ""], state: State, history: Hist
     return edited, jnp.zeros(taxa.segments, bool), jnp.where(has_room, log_hastings, -jnp.inf)
 
 
+def _infers(model: Model) -> bool:
+    return model.spec.infer_hybridizations
+
+
+# With many loci a jump is seldom accepted, yet nothing else changes the number. So it never gives up its turns.
+JUMP = rearrangement("split or merge, carry", Part(_edit, False), CARRY, _infers, lambda work: 2 * work.size)
 MOVES = [
-    rearrangement("split or merge", Part(_edit, False), STILL, lambda model: model.spec.infer_hybridizations),
-    rearrangement("split or merge, carry", Part(_edit, False), CARRY, lambda model: model.spec.infer_hybridizations),
+    rearrangement("split or merge", Part(_edit, False), STILL, _infers),
+    replace(JUMP, useful_acceptance=Move.useful_acceptance),
     rearrangement("split and merge, carry", Part(_edit, True), CARRY, lambda model: model.spec.taxa.is_nested),
 ]

@@ -33,7 +33,7 @@ class _Forest:
         self.mass[: taxa.tips, : taxa.tips] = weight + 1e-6
         self.total[: taxa.tips, : taxa.tips] = distance * (weight + 1e-6)
         self.sampled = np.arange(taxa.segments) < taxa.tips
-        self.lineages = [(tip,) for tip in range(taxa.tips)]
+        self.lineages: list[Strands] = [(tip,) for tip in range(taxa.tips)]
         if taxa.is_network:
             self.lineages = [self.builder.species(index) for index in range(taxa.populations)]
 

@@ -86,14 +86,11 @@ def draw_start(rng: np.random.Generator, model: Model, data: Dataset, loci: Loci
         for distance, weight, tips, k in zip(distances.distance, distances.weight, tip_of, size, strict=True)
     ]
     children, heights = (np.stack(parts) for parts in zip(*trees, strict=True))
-    genes = GeneTree(
-        children,
-        heights,
-        tip_of,
+    deviate, pendant = (
         np.zeros((len(size), (2 * n - 1) * spec.uses("clock_sd"))),
-        size,
         np.zeros((len(size), n * spec.strays)),
-    )  # type: ignore[arg-type]
+    )
+    genes = GeneTree(children, heights, tip_of, deviate, size, pendant)  # type: ignore[arg-type]
 
     count = len(size)
     at_loci = {
