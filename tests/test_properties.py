@@ -137,3 +137,8 @@ def test_iupac_codes_are_sets_of_bases():
         (5, 4): 1,
         (15, 8): 2,
     }
+
+
+@pytest.mark.parametrize(("parser", "content"), [("clustal", b"CLUSTAL\n\na_1 AC\n \r\x0b\nb_1 AC\n")])
+def test_what_fuzzing_found(parser, content):
+    assert parsers.parse(parser, content)

@@ -6,6 +6,7 @@ import signal
 import threading
 import time
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -113,3 +114,33 @@ def test_a_study_survives_a_killed_worker_and_a_restart_skips_what_is_done(tmp_p
     broken, whole = (pd.read_csv(tmp_path / name / "analyses.tsv", sep="\t") for name in ("broken", "whole"))
     pd.testing.assert_frame_equal(broken.drop(columns="cpu_seconds"), whole.drop(columns="cpu_seconds"))
     assert allopp.study(tmp_path / "whole", scheduler="not needed", **grid).equals(counts)
+
+
+ONE_ANALYSIS = {
+    "scenarios": ["A1"],
+    "loci": [1],
+    "individuals": [1],
+    "thetas": [0.002],
+    "models": ["net"],
+    "replicates": 1,
+}
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs processor affinity")
+def test_a_study_starts_a_worker_for_each_core_that_it_was_given(tmp_path):
+    given = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(given)})
+    try:
+        with (
+            mock.patch("distributed.LocalCluster", side_effect=InterruptedError) as cluster,
+            pytest.raises(InterruptedError),
+        ):
+            allopp.study(tmp_path, **ONE_ANALYSIS)
+    finally:
+        os.sched_setaffinity(0, given)
+    assert cluster.call_args.kwargs["n_workers"] == 1
+
+
+def test_a_study_whose_files_were_removed_says_so(tmp_path):
+    with mock.patch("allopp_ppl.simulation.study._run"), pytest.raises(allopp.AlloppError, match="run the study again"):
+        allopp.study(tmp_path, **ONE_ANALYSIS)

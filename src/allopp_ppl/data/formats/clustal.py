@@ -15,7 +15,7 @@ def read_clustal(text: str, source: str) -> list[Row]:
     parts: dict[str, tuple[int, list[str]]] = {}
     in_block: set[str] = set()
     for number, line in list(enumerate(text.split("\n"), 1))[line_of(text, len(text) - len(text.lstrip())) :]:
-        if not line.strip(" \t*:."):
+        if not re.search(r"[^\s*:.]", line):
             in_block = set()
             continue
         name, *words = line.split()
