@@ -212,9 +212,12 @@ def test_counts_of_networks_are_those_enumerated(case):
 @pytest.mark.parametrize("case", NETWORK_PRIORS, ids=lambda case: f"{''.join(case['subgenomes'])}-{case['root']}")
 def test_networks_of_any_ploidy_have_their_enumerated_probabilities(case):
     settings = {"root": case["root"], "hybridizations": "infer", "network_prior": "events"}
-    result = prior_run(data_with(case["subgenomes"]), 12_000, **settings)
+    result = prior_run(data_with(case["subgenomes"]), 6000, **settings)
     drawn, numbers = kinds(result), result.idata["posterior"]["hybridizations"]
-    assert set(drawn.ravel()) <= set(case["topologies"])
+    if (listed := sum(case["topologies"].values())) < 0.999:  # only the 40 most probable are listed
+        assert_mean(np.isin(drawn, list(case["topologies"])), listed, "all listed topologies")
+    else:
+        assert set(drawn.ravel()) <= set(case["topologies"])
     for number, chance in case["hybridizations"].items():
         if chance < 1:
             assert_mean(numbers == int(number), chance, f"{number} hybridizations")

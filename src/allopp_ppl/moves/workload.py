@@ -39,6 +39,7 @@ class Workload:
     tips: int
     gliding: bool
     by_path: bool
+    nested: bool  # whether a species has more than two subgenomes
 
     @property
     def size(self) -> int:
@@ -70,6 +71,11 @@ class Workload:
     @property
     def rearrangements(self) -> int:
         return self.size * (2 if self.loci <= FEW_LOCI else 1)
+
+    @property
+    def jumps(self) -> int:
+        """A nested origin can be untied in many ways, each of which needs its tries."""
+        return self.size * (6 if self.nested else 2)
 
     @property
     def recoalescences(self) -> int:

@@ -44,6 +44,7 @@ def default_schedule(model: Model, loci: Loci) -> Schedule:
         model.spec.taxa.tips,
         model.execution.glides,
         model.execution.large_trees,
+        model.spec.taxa.is_nested,
     )
     counts = {name: move.turns(work) for name, move in MOVES.items() if move.applies(model)}
     return schedule_of(

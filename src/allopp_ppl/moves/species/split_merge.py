@@ -128,7 +128,7 @@ def _infers(model: Model) -> bool:
 
 
 # With many loci a jump is seldom accepted, yet nothing else changes the number. So it never gives up its turns.
-JUMP = rearrangement("split or merge, carry", Part(_edit, False), CARRY, _infers, lambda work: 2 * work.size)
+JUMP = rearrangement("split or merge, carry", Part(_edit, False), CARRY, _infers, lambda work: work.jumps)
 MOVES = [
     rearrangement("split or merge", Part(_edit, False), STILL, _infers),
     replace(JUMP, useful_acceptance=Move.useful_acceptance),
