@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 from helpers import ROOT
-from joint_draws import STRAY_PRIORS, capacity, data_and_truth
+from joint_draws import capacity, data_and_truth
 from scipy.stats import binom
 
 from allopp_ppl.data.packing import Packing
@@ -16,7 +16,6 @@ from allopp_ppl.model.spec import STRAY_SITES
 from allopp_ppl.runs.convergence import scalars
 from allopp_ppl.runs.engine import Engine
 from allopp_ppl.sampler.draws import draw_of
-from allopp_ppl.sampler.starts.start import begin
 from allopp_ppl.settings import Settings
 from allopp_ppl.simulation.from_prior import prior_model
 from allopp_ppl.simulation.simulate import Design
@@ -32,6 +31,11 @@ CASES = {  # ploidies, settings, what is sequenced
     "hexaploid": ([2, 2, 6], {"model": "mul"}, Design(1, 0.2)),
     "nested": ([2, 2, 4, 6], {"strays": "on"}, Design(1, 0.2)),
 }
+STRIDE = {"nested": 2}  # sweeps to a draw, where a history has many more topologies to visit
+with jax.enable_x64(True):  # about one stray in each data set
+    STRAY_PRIORS = dict(
+        zip(STRAY_SITES, (dist.Beta(2.0, 18.0), dist.Beta(2.0, 80.0), dist.Beta(2.0, 80.0)), strict=True)
+    )
 STATISTICS_IN_ALL = 10 + 10 + 11 + 9 + 14
 BINS = np.array([0.0, 0.1, 0.3, 0.5, 0.7, 0.9])
 
@@ -108,19 +112,19 @@ def calibrate(case, fault=""):
     model, settings = prior_model(ploidies, LOCI, "hky", priors, flags), Settings(**flags)
     model = model.computed(glides=case == "events")  # as it would with many loci
     packing, rows = Packing(32, LOCI * -(-SITES // 32), capacity(model, design)), []
+    describe = jax.jit(partial(draw_of, model))
     for replicate in range(REPLICATES):
         rng = np.random.default_rng([list(CASES).index(case), replicate])
         data, true_start = data_and_truth(rng, model, design, SITES)
         engine = Engine(model, data, settings, packing)
-        at = engine._compile("begin", partial(begin, engine.model), (engine.loci, true_start), engine.devices)
         with jax.enable_x64(True):
-            truth = jax.device_get(draw_of(model, at(engine.loci, true_start)))
+            truth = jax.device_get(describe(engine.begin(true_start)))
         chains = engine.start(int(rng.integers(2**31)), 1)
         engine._description += fault
         engine.prepare(chains)
         chains, blocks = engine.advance(chains, WARMUP, 1, WARMUP)[0], []
         for _ in range(RANKED):
-            chains, block = engine.advance(chains, WARMUP, THIN, 1)
+            chains, block = engine.advance(chains, WARMUP, THIN, STRIDE.get(case, 1))
             blocks.append(block)
         draws = {name: np.concatenate([block[name][0] for block in blocks]) for name in truth}
 

@@ -6,12 +6,11 @@ warm-up finds those sequences, and their loci get many more tries.
 """
 
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool
 
 from allopp_ppl.model.coalescent import log_coalescent
 from allopp_ppl.model.spec import ModelSpec
@@ -29,6 +28,7 @@ from allopp_ppl.moves.chain import Chain
 from allopp_ppl.moves.chance import index_below, uniforms
 from allopp_ppl.moves.genes.locus_by_locus import Walk, all_at_once, one_by_one
 from allopp_ppl.moves.genes.rejoin import Levelled, levelled, rejoin
+from allopp_ppl.moves.genes.suspects import DOUBTFUL, Suspects, suspects_of
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.proposal import Proposal, unchanged
 from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
@@ -42,25 +42,8 @@ from allopp_ppl.trees.taxa import Taxa
 
 HOME, NEIGHBOUR, PARALOGUE, ANYWHERE = 0.4, 0.25, 0.25, 0.1  # the chances of each kind of new source
 SEQUENCES_A_TURN, MOST_TURNS = 12, 4
-DOUBTFUL, DOUBTFUL_WEIGHT = (
-    0.1,
-    800.0,
-)  # a sequence that was a stray in this share of warm-up gains this weight, and others less
-WEIGHT_A_TRY, FEWEST_TRIES, MOST_TRIES = 8.0, 3, 200
+WEIGHT_A_TRY, FEWEST_TRIES, TRIES_IN_ALL, MOST_TRIES = 8.0, 3, 150, 200
 PLAIN_CUTS = 0.3  # of the tries change no source, so that the rest of the tree adapts
-
-
-class Suspects(NamedTuple):
-    species: Int[Array, "*locus sequence"]
-    individual: Int[Array, "*locus sequence"]
-    weight: Float[Array, "*locus sequence"]
-    neighbour: Int[Array, "*locus sequence"]
-
-
-def _suspects(turn: Turn, chain: Chain) -> Suspects:
-    tuning = chain.tuning
-    weight = tuning.suspicion + DOUBTFUL_WEIGHT * jnp.minimum(tuning.strayed / DOUBTFUL, 1.0)
-    return Suspects(turn.loci.species, turn.loci.individual, weight * chain.state.genes.real_sequence, tuning.neighbour)
 
 
 def _new_source(
@@ -91,7 +74,7 @@ def _new_source(
 def _reassign(turn: Turn, _: tuple, chain: Chain) -> Proposal:
     """A paralogue's own length changes the likelihood, which a still tree keeps. So it makes and ends none."""
     genes, propose = chain.state.genes, partial(_new_source, turn.model.spec.taxa, False)
-    _one, new, ratio = jax.vmap(propose)(_suspects(turn, chain), genes, uniforms(turn.key, len(genes.size), 3))
+    _one, new, ratio = jax.vmap(propose)(suspects_of(turn, chain), genes, uniforms(turn.key, len(genes.size), 3))
     tip_of = select(ratio > -jnp.inf, new.tip_of, genes.tip_of)
     return unchanged(chain.state)._replace(tip_of=tip_of, moved=tip_of != genes.tip_of, locus_hastings=ratio)
 
@@ -122,9 +105,10 @@ def _is_stray(spec: ModelSpec, suspects: Suspects, tree: GeneTree) -> Bool[Array
 
 
 def redraw(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
-    model, state, tuning, suspects = turn.model, chain.state, chain.tuning, _suspects(turn, chain)
+    model, state, tuning, suspects = turn.model, chain.state, chain.tuning, suspects_of(turn, chain)
     segments, spec = model.segments(state.topology, state.sites), model.spec
-    steps = jnp.clip(suspects.weight.sum(1) / WEIGHT_A_TRY, FEWEST_TRIES, MOST_TRIES).astype(int)
+    fewest = max(FEWEST_TRIES, TRIES_IN_ALL // len(spec.loci))
+    steps = jnp.clip(suspects.weight.sum(1) / WEIGHT_A_TRY, fewest, MOST_TRIES).astype(int)
     walk = Walk(
         partial(_propose, spec), 2 * state.genes.capacity + 3, (segments, stray_rates(state.sites)), suspects, steps
     )
