@@ -95,7 +95,7 @@ def test_a_model_that_forbids_the_truth_is_a_misfit(name, settings, flag):
 @pytest.mark.long
 def test_data_from_the_model_seldom_misfit():
     simulations = (
-        allopp.simulate(name, loci=16, theta=0.004, seed=seed) for name in ("A1", "B1") for seed in range(10)
+        allopp.simulate(name, loci=16, theta=0.004, seed=seed) for name in ("A1", "B3") for seed in range(10)
     )
     fits = [allopp.run(each.data, seed=1, draws=300, progress=False).network_fits for each in simulations]
     print(fits.count(False), "of 20 are called misfits")

@@ -19,7 +19,7 @@ from allopp_ppl.simulation.sequences import draw_sequences
 from allopp_ppl.simulation.strays import draw_pendants
 
 STATISTICS = ("variable_sites", "isolation", "conflict")
-MOST_REPLICATES, FEWEST_REPLICATES, SIMULATIONS = 100, 20, 1600
+MOST_REPLICATES, FEWEST_REPLICATES, SIMULATIONS = 100, 20, 1200
 CONFLICT_SITES = 200
 POOLED = ("mean distance", "least distance", "spread of the mean distance", "spread of the least distance")
 SPREAD_LOCI = 8
@@ -71,13 +71,18 @@ def species_distances(
     return np.stack([mean, least]).reshape(2, count, count)
 
 
-def _pooled(distances: Float[np.ndarray, "locus 2 species species"], rates: np.ndarray) -> np.ndarray:
-    """In the order of `POOLED`. Square roots even out the error of short and long distances."""
-    roots, seen = np.sqrt(distances / rates[:, None, None, None]), np.isfinite(distances).sum(0)
+def _pooled(distances: Float[np.ndarray, "locus 2 species species"]) -> np.ndarray:
+    """In the order of `POOLED`. Each locus is measured against its own distances, since a fitted clock rate would absorb a
+    misfit. Square roots even out the error of short and long distances."""
+    means, seen = distances[:, 0], np.isfinite(distances).sum(0)
     with np.errstate(all="ignore"):
+        usual = np.nansum(means, 0) / seen[0] * np.where(np.isfinite(means), 1, np.nan)
+        scale = np.nansum(means, (1, 2)) / np.nansum(usual, (1, 2))
+        roots = np.sqrt(distances / scale[:, None, None, None])
         centre = np.nansum(roots, 0) / seen
         spread = np.sqrt(np.nansum((roots - centre) ** 2, 0) / seen)
-    return np.concatenate([centre**2, np.where(seen >= SPREAD_LOCI, spread, np.nan)])
+        centre = centre**2 / np.nanmean(centre[0] ** 2)
+    return np.concatenate([centre, np.where(seen >= SPREAD_LOCI, spread / np.sqrt(np.nanmean(means)), np.nan)])
 
 
 def predictive_groups(posterior: Posterior, spec: ModelSpec, seed: int) -> dict[str, xr.Dataset]:
@@ -105,7 +110,7 @@ def predictive_groups(posterior: Posterior, spec: ModelSpec, seed: int) -> dict[
     }
 
     replicated = np.zeros((chains, len(chosen), len(loci), len(STATISTICS)))
-    for chain, row in np.ndindex(chains, len(chosen)):
+    for chain, row, again in np.ndindex(chains, len(chosen), 2):  # the pooled check needs two replicates of each draw
         draw, distances = chain * draws + chosen[row], np.zeros_like(real_distances)
         history = TrueHistory(posterior.species, posterior.taxa, posterior.network(draw))
         branches = history.stretches()
@@ -122,9 +127,10 @@ def predictive_groups(posterior: Posterior, spec: ModelSpec, seed: int) -> dict[
             )
             bases = draw_sequences(rng, genealogy, evolution_from(model, values), real.shape[1], None, pendant)
             replicate = np.where(real & (real - 1), real, 1 << bases)
-            replicated[chain, row, index] = locus_statistics(replicate)
+            if not again:
+                replicated[chain, row, index] = locus_statistics(replicate)
             distances[index] = species_distances(replicate, whose[index][0], whose[index][1], count)
-        pooled.append([_pooled(each, sites["rate"][chain, chosen[row]]) for each in (real_distances, distances)])
+        pooled.append([_pooled(each) for each in (real_distances, distances)])
 
     names = {"locus": [locus.name for locus in loci]}
     observed = np.array([locus_statistics(each) for each in codes])

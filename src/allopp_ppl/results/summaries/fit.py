@@ -9,6 +9,7 @@ from allopp_ppl.results.posterior import Posterior
 
 MANY_LOCI = 20
 LEVEL = 0.05  # the chance of any false misfit among all pooled statistics
+LEAST_VARIANCE = 0.15  # as a share of the replicates'; its estimate is too noisy to go lower
 LEAST_DISTANCE, LEAST_SPREAD = 0.08, 0.3  # smaller departures, in logs, change no conclusion
 
 
@@ -50,6 +51,15 @@ def predictive_checks(posterior: Posterior) -> list[dict[str, Any]]:
     return rows
 
 
+def _variance_if_fitting(excess: np.ndarray, statistics: np.ndarray) -> np.ndarray:
+    """Replicates vary by chance and with the draw, but the real data have drawn the fit towards themselves: their variance
+    about the replicates' mean is the first part less the second. Two replicates of one draw tell those parts apart. The
+    spreads are hardly fitted, and keep the whole variance."""
+    whole, by_chance = excess.var(0), ((excess[::2] - excess[1::2]) ** 2).mean(0) / 2
+    is_spread = np.char.startswith(statistics.astype(str), "spread")[:, None, None]
+    return np.where(is_spread, whole, np.clip(2 * by_chance - whole, LEAST_VARIANCE * whole, whole))
+
+
 def misfits(posterior: Posterior) -> list[dict[str, Any]]:
     """The pooled statistics that the replicates do not reach, the worst first."""
     group = posterior.groups["network_check"]
@@ -57,7 +67,8 @@ def misfits(posterior: Posterior) -> list[dict[str, Any]]:
     with np.errstate(all="ignore"):
         excess = np.log(observed / replicated)
         mean, count = excess.mean(0), len(excess)
-        score = np.nan_to_num(mean / excess.std(0) * np.sqrt((count - 1) / (count + 1)), posinf=0, neginf=0)
+        error = np.sqrt(_variance_if_fitting(excess, group["statistic"].values) + excess.var(0) / count * 2)
+        score = np.nan_to_num(mean / error, posinf=0, neginf=0)
     limit, rows = student.isf(LEVEL / 2 / max(np.isfinite(mean).sum(), 1), max(count - 1, 1)), []
     for statistic, one, other in np.argwhere(np.abs(score) > limit):
         name, place = str(group["statistic"].values[statistic]), (statistic, one, other)

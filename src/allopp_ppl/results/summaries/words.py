@@ -73,7 +73,7 @@ def fit(summary: dict[str, Any]) -> list[str]:
             else f"the copies in an individual of {row['species'][0]}"
         )
         lines.append(
-            f"Between {who}, the {row['statistic']} over the loci is {row['ratio']:.2f} times that of the fitted model."
+            f"Between {who}, the {row['statistic']}, relative to the others, is {row['ratio']:.2f} times that of the fitted model."
         )
     return lines
 
