@@ -81,7 +81,7 @@ def test_init_writes_patterns_for_names_that_hold_the_locus(tmp_path, capsys):
     assert main(["init", str(tmp_path)]) == 0 and len((tmp_path / "samples.tsv").read_text().splitlines()) == 4
     assert sorted(allopp.load(tmp_path).species.values()) == [2, 2, 4]
     capsys.readouterr()
-    assert main(["check", str(tmp_path)]) == 0 and "guess" in capsys.readouterr().err
+    assert main(["check", str(tmp_path)]) == 0 and "guess" in capsys.readouterr().out
 
 
 @needs_shared

@@ -7,7 +7,7 @@ import numpy as np
 
 from allopp_ppl.data.dataset import Dataset, Locus
 
-FAR = 0.05  # below this share of differing sites, no sequence counts as far
+FAR = 0.05  # a sequence that is far differs at least at this share of the sites more than is usual
 TIMES_TYPICAL = 3
 MANY_LOCI = 8  # from so many, a species is measured against its own habit, so that an outgroup is not far
 
@@ -46,7 +46,7 @@ def _candidates(data: Dataset) -> Iterator[Outlier]:
         for index in np.flatnonzero(nearest > FAR):
             sample = locus.samples[index]
             if sample.species in habit:
-                expected = max(habit[sample.species], 0.25) * scale
+                expected = max(habit[sample.species], 1 / TIMES_TYPICAL) * scale
             else:
                 others = np.delete(np.delete(_shares(locus), index, 0), index, 1)
                 expected = np.nanquantile(others, 0.75) if np.isfinite(others).any() else np.inf
@@ -55,5 +55,5 @@ def _candidates(data: Dataset) -> Iterator[Outlier]:
 
 def outliers(data: Dataset) -> list[Outlier]:
     """The worst first."""
-    far = (each for each in _candidates(data) if each.nearest > TIMES_TYPICAL * each.expected)
+    far = (each for each in _candidates(data) if each.nearest > max(TIMES_TYPICAL * each.expected, each.expected + FAR))
     return sorted(far, key=lambda each: each.expected**0.5 - each.nearest**0.5)
