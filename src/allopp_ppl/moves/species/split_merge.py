@@ -124,7 +124,7 @@ def _edit(turn: Turn, keeps_number: Bool[Array, ""], state: State, history: Hist
 
 
 def _infers(model: Model) -> bool:
-    return model.spec.infer_hybridizations
+    return model.spec.infer_hybridizations and model.spec.taxa.max_hybridizations > 1
 
 
 # With many loci a jump is seldom accepted, yet nothing else changes the number. So it never gives up its turns.
