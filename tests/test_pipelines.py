@@ -6,12 +6,13 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SHARED, needs_shared
-from parsers import ROWS, TABLE, fasta
+from helpers import DEMO, SHARED, needs_shared
+from parsers import ROWS, TABLE, fasta, lines, nexus
 from scipy.optimize import linear_sum_assignment
 
 import allopp_ppl as allopp
 from allopp_ppl.cli import main
+from allopp_ppl.data import limits
 
 HEAD = TABLE[0]
 
@@ -122,3 +123,35 @@ def test_check_shows_a_planted_paralogue_among_hundreds_of_loci(tmp_path, capsys
     assert main(["check", str(folder)]) == 0
     printed = "".join(capsys.readouterr())
     assert len(printed.splitlines()) < 60 and any(file.stem in line and name in line for line in printed.splitlines())
+
+
+CLUSTAL = "CLUSTAL W\n\n" + lines()
+CHAINED = "begin sets;" + "".join(f"charset s{k} = s{k + 1};" for k in range(5)) + "charset s5 = 1-4; end;"
+
+
+@pytest.mark.parametrize(
+    ("limit", "files"),
+    [
+        ("SEQUENCES", {"one.aln": CLUSTAL}),
+        ("SITES", {"one.aln": CLUSTAL}),
+        ("LOCI", {"many.phy": ("4 10\n" + lines() + "\n") * 4}),
+        (
+            "LOCI",
+            {f"locus{k}/aligned.fa": fasta({name: bases + "A" * k for name, bases in ROWS.items()}) for k in range(4)},
+        ),
+        ("NESTING", {"one.nex": nexus(after=CHAINED)}),
+        ("NESTING", {"one.fa": fasta(), "sets.nex": "#NEXUS\n" + CHAINED}),
+    ],
+)
+def test_the_limits_hold_for_every_reader(tmp_path, monkeypatch, limit, files):
+    monkeypatch.setattr(limits, limit, 3)
+    for name, content in files.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(content)
+    with pytest.raises(allopp.InputError, match="limit"):
+        allopp.load(tmp_path, TABLE[1:])
+
+
+def test_check_refuses_more_subgenomes_than_a_run_takes(monkeypatch):
+    monkeypatch.setattr(limits, "SUBGENOMES", 5)
+    assert main(["check", str(DEMO)]) == 2
