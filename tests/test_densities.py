@@ -208,7 +208,7 @@ def test_the_likelihood_given_ancestral_bases_has_on_average_the_slope_of_prunin
     spec, data = ModelSpec(Taxa((1, 1), 0), "yule", False, (model,) * 2, 0), Dataset({"a": 2}, loci)
     packed = jax.tree.map(jnp.asarray, pack(data, packing_for(data))._replace(columns=columns_of(data, n)))
     sites = {name: np.array([VALUES[name]] * 2) for name in ("kappa", "frequencies")} | {"rate": np.ones(1)}
-    genes = jax.tree.map(jnp.asarray, stack(trees)._replace(slot=np.tile(np.arange(n - 1), (2, 1))))
+    genes = jax.tree.map(jnp.asarray, stack(trees))
 
     def slope(loci):
         def value(sites, height):
@@ -217,7 +217,9 @@ def test_the_likelihood_given_ancestral_bases_has_on_average_the_slope_of_prunin
         return ravel_pytree(jax.grad(value, (0, 1))(sites, genes.height))[0]
 
     def drawn(key):
-        return slope(with_ancestral_bases(key, Execution(), packed, process_of(spec, sites), genes))
+        return slope(
+            with_ancestral_bases(fold(key, jnp.arange(2)), Execution(), packed, process_of(spec, sites), genes)
+        )
 
     slopes, exact = jax.jit(lambda keys: (jax.lax.map(drawn, keys), slope(packed)))(
         fold(jnp.uint64(1), jnp.arange(1000))

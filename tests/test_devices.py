@@ -15,7 +15,7 @@ import allopp_ppl as allopp
 from allopp_ppl.configuration.choice import choose_model
 from allopp_ppl.data.packing import pack, packing_for
 from allopp_ppl.runs.convergence import ess_and_r_hat
-from allopp_ppl.runs.engine import batched_advance, stacked
+from allopp_ppl.runs.devices import batched_advance, stacked
 from allopp_ppl.sampler.schedule import default_schedule
 from allopp_ppl.sampler.starts.start import begin, draw_start
 from allopp_ppl.settings import Settings

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 from joint_draws import joint_draw, moderate_priors, stack
 
-from allopp_ppl.model.coalescent import place
+from allopp_ppl.model.placement import place
 from allopp_ppl.model.spec import parse_locus_model
 from allopp_ppl.moves import state as metropolis
 from allopp_ppl.moves.catalogue import MOVES

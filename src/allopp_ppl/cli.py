@@ -7,6 +7,7 @@ import signal
 import sys
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ import psutil
 import allopp_ppl as allopp
 from allopp_ppl.arguments import build_parser
 from allopp_ppl.errors import AlloppError, InputError
+from allopp_ppl.execution import shards_for, usable_cores
 from allopp_ppl.settings import Settings, units_of
 
 Options = dict[str, Any]
@@ -31,6 +33,18 @@ def _load(options: Options) -> "allopp.Dataset":
     )
 
 
+def _claim_cores(settings: Settings, loci: int) -> None:
+    """JAX shows a CPU as one device unless it is told otherwise before its first use."""
+    import jax
+
+    cores = usable_cores()
+    if settings.device == "cpu" and (settings.shard or shards_for(cores, settings.chains, loci) > 1):
+        is_set = "JAX_NUM_CPU_DEVICES" in os.environ or "platform_device_count" in os.environ.get("XLA_FLAGS", "")
+        with suppress(RuntimeError):  # a program that calls `main` may have used JAX already
+            if not is_set:
+                jax.config.update("jax_num_cpu_devices", cores)
+
+
 def _join_hosts(address: str, count: str, index: str) -> None:
     import jax
 
@@ -43,14 +57,16 @@ def _analyse(data: "allopp.Dataset", options: Options) -> int:
     from allopp_ppl.analysis import analyse
     from allopp_ppl.runs.progress import Progress
 
-    if "hosts" in options:
-        _join_hosts(*options.pop("hosts"))
+    hosts = options.pop("hosts", None)
     out, priors, progress = options.pop("out"), options.pop("priors", None), Progress(not options.pop("quiet", False))
     units = units_of(options.pop("mutation_rate", None), options.pop("generation_time", None))
     switches = {
         name: options.pop(name, name == "predictive") for name in ("resume", "overwrite", "sample_prior", "predictive")
     }
     settings = Settings(**{**options, "locus_models": dict(options.get("locus_models", ()))})
+    _claim_cores(settings, len(data.loci))
+    if hosts:
+        _join_hosts(*hosts)
     began = time.monotonic() - max(time.time() - psutil.Process().create_time(), 0.0)
     result = analyse(data, settings, out, priors, units, progress, began, **switches)
     print(f"\n{result}\n\nThe results are in {out}. Open {Path(out, 'report.html')} in a browser.")

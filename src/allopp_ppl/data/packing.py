@@ -27,6 +27,13 @@ class Columns(NamedTuple):
     chunks: Int[Any, ""]
 
 
+class Changes(NamedTuple):
+    """Counts of what becomes of the ancestral bases. Branches are numbered as in `pruning`."""
+
+    kinds: Float[Any, "kind branch locus"]  # in the order of `ancestral.KINDS`
+    arrivals: Float[Any, "locus 4"]  # of each base, by a change or at the root
+
+
 class Loci(NamedTuple):
     """Site patterns come in chunks of one width, so a long locus takes more chunks and pads no other."""
 
@@ -37,7 +44,7 @@ class Loci(NamedTuple):
     individual: Int[Any, "locus sequence"]  # -1 for padding
     species: Int[Any, "locus sequence"]  # numbered as in `Taxa`; 0 for padding
     columns: Columns | None = None
-    changes: Float[Any, "locus branch 4 4"] | None = None  # if given, the likelihood is that of the ancestral bases too
+    changes: Changes | None = None  # if given, the likelihood is that of the ancestral bases too
 
 
 class Packing(NamedTuple):
@@ -52,12 +59,12 @@ def _round_up(count: int) -> int:
     return max(4, -(-count // step) * step)
 
 
-def packing_for(data: Dataset, devices: int = 1) -> Packing:
+def packing_for(data: Dataset) -> Packing:
     patterns = np.array([len(locus.weights) for locus in data.loci])
     chunks = {width: int((-(-patterns // width)).sum()) for width in CHUNK_WIDTHS}
     width = min(CHUNK_WIDTHS, key=lambda width: chunks[width] * (width + CHUNK_OVERHEAD))
     sequences = max(len(locus.samples) for locus in data.loci)
-    return Packing(width, -(-_round_up(chunks[width]) // devices) * devices, sequences)
+    return Packing(width, _round_up(chunks[width]), sequences)
 
 
 def suits_single_precision(data: Dataset, packing: Packing) -> bool:
@@ -126,3 +133,26 @@ def path_chunks(data: Dataset, packing: Packing) -> int:
     """Room for the chunks of the longest locus."""
     most = max(-(-len(locus.weights) // packing.width) for locus in data.loci)
     return _round_up(most)
+
+
+def _dealt_chunks(shards: int, owner: np.ndarray, count: np.ndarray, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The arrays over the chunks, their owners and their number, for each shard. Unused chunks are copies of the first."""
+    own = [np.flatnonzero(owner[:count] % shards == shard) for shard in range(shards)]
+    counts = np.array([len(chunks) for chunks in own])
+    index = np.stack([np.pad(chunks, (0, _round_up(int(counts.max())) - len(chunks))) for chunks in own])
+    return *(array[index] for array in arrays), owner[index] // shards, counts
+
+
+def dealt(loci: Loci, shards: int) -> Loci:
+    """With a leading axis over the shards: locus i goes to shard i mod `shards`, and empty loci fill the last round."""
+
+    def by_locus(values: np.ndarray, empty: int) -> np.ndarray:
+        padded = np.pad(values, ((0, -len(values) % shards), (0, 0)), constant_values=empty)
+        return padded.reshape(-1, shards, values.shape[1]).swapaxes(0, 1)
+
+    codes, weights, owner, counts = _dealt_chunks(shards, loci.locus, loci.chunks, loci.codes, loci.weights)
+    is_used = (np.arange(owner.shape[1]) < counts[:, None])[:, :, None]
+    columns = loci.columns and Columns(*_dealt_chunks(shards, *loci.columns[1:], loci.columns.codes))
+    return Loci(
+        codes, weights * is_used, owner, counts, by_locus(loci.individual, -1), by_locus(loci.species, 0), columns
+    )

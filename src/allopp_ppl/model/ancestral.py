@@ -12,12 +12,16 @@ from jax import lax
 from jaxtyping import Array, Float, UInt8, UInt32
 
 from allopp_ppl.data.dataset import ANY_BASE
-from allopp_ppl.data.packing import Columns
-from allopp_ppl.model.pruning import LANES, Walk, add, apply, at, set_at
-from allopp_ppl.trees.arrays import as_one_kernel
+from allopp_ppl.data.packing import Changes, Columns
+from allopp_ppl.model.pruning import LANES, Walk, add, apply, at, set_at, tip_partials, total
+from allopp_ppl.model.substitution import Process, branch_lengths
+from allopp_ppl.trees.arrays import as_one_kernel, first, once
 from allopp_ppl.trees.gene_tree import GeneTree
 
-Changes = Float[Array, "locus branch 4 4"]  # branches are numbered as in `pruning`
+# Under TN93 and its special cases, the chance of a change is the new base's frequency times a factor for its kind. Each kind
+# is given by one of its pairs, and by the eigenvalues that it depends on.
+KINDS = [(base, base, (0, 1 + base % 2)) for base in range(4)] + [(0, 2, (0, 1)), (1, 3, (0, 2)), (0, 1, (0,))]
+KIND_OF_PAIR = np.array([[0, 6, 4, 6], [6, 1, 6, 5], [4, 6, 2, 6], [6, 5, 6, 3]])
 Workspace = tuple[Float[Array, "node 1 4 site"], UInt32[Array, "node site"], UInt32[Array, "branch site"]]
 
 
@@ -37,8 +41,7 @@ def _draw_chunk(
 ) -> tuple[Workspace, UInt32[Array, "branch 4 lane"]]:
     """The counts from each base come as four bytes of one number, by the base that it becomes."""
     (n, width), top, branches = codes.shape, len(matrices) - 1, 2 * walk.coalescences
-    allowed = codes[:, None, None, :] & np.array([1, 2, 4, 8], np.uint8)[None, None, :, None]
-    partials = lax.dynamic_update_slice_in_dim(space[0], (allowed > 0).astype(jnp.float32), 0, 0)
+    partials = lax.dynamic_update_slice_in_dim(space[0], tip_partials(codes, space[0]), 0, 0)
     known = lax.dynamic_update_slice_in_dim(space[1], (codes != ANY_BASE).astype(jnp.uint32), 0, 0)
 
     def ascend(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -54,15 +57,15 @@ def _draw_chunk(
         branch = jnp.where(done == 0, top, branches - done)
         node, matrix = at(walk.below, branch), at(matrices, branch)[0]
         before = at(carry[0], at(walk.above, jnp.minimum(branch, top - 1) >> 1)) & np.uint32(3) * (done > 0)
-        inside, total = at(partials, node)[0], list[Array]()
+        inside, running = at(partials, node)[0], list[Array]()
         for base in range(4):
             row = [matrix[source, base] for source in range(4)]
             chance = jnp.where(before > 1, jnp.where(before > 2, row[3], row[2]), jnp.where(before > 0, row[1], row[0]))
-            total.append(add([*total[-1:], chance * inside[base]]))
+            running.append(add([*running[-1:], chance * inside[base]]))
         drawn = (
-            _uniforms(key, (start + branch).astype(jnp.uint32) * width + np.arange(width, dtype=np.uint32)) * total[3]
+            _uniforms(key, (start + branch).astype(jnp.uint32) * width + np.arange(width, dtype=np.uint32)) * running[3]
         )
-        pair = 4 * before + add((drawn > each).astype(jnp.uint32) for each in total[:3]) + 16 * (1 - at(known, node))
+        pair = 4 * before + add((drawn > each).astype(jnp.uint32) for each in running[:3]) + 16 * (1 - at(known, node))
         pairs = set_at(carry[0], branch, pair)
         pair, source = at(pairs, branch)[None, :], np.arange(4, dtype=np.uint32)[:, None]
         ones = jnp.where(pair >> 2 == source, np.uint32(1) << (8 * (pair & 3)), 0)
@@ -72,31 +75,45 @@ def _draw_chunk(
     return (partials, known, pairs), counts
 
 
-def draw_changes(key: Array, columns: Columns, walks: Walk, matrices: Array, one_kernel: bool) -> Changes:
+def draw_changes(keys: Array, columns: Columns, walks: Walk, matrices: Array, one_kernel: bool) -> Changes:
     _, n, width = columns.codes.shape
     loci, branches = matrices.shape[:2]
 
-    def loop(count: Array, key: Array, walks: Walk, matrices: Array, codes: Array, owner: Array) -> Array:
+    def loop(count: Array, by_locus: tuple, codes: Array, owner: Array) -> Array:
         def step(index: Array, carry: tuple[Workspace, Array]) -> tuple[Workspace, Array]:
-            locus = owner[index]
-            walk, own = jax.tree.map(lambda x: x[locus], (walks, matrices))
-            space, lanes = _draw_chunk(key, index * branches, walk, own, codes[index], carry[0])
-            return space, set_at(carry[1], index, add(lanes[..., k] for k in range(LANES)))
+            key, start, walk, own = jax.tree.map(lambda x: x[owner[index]], by_locus)
+            space, lanes = _draw_chunk(key, (index - start) * branches, walk, own, codes[index], carry[0])
+            counts = (total(lanes)[:, :, None] >> np.arange(0, 32, 8, dtype=np.uint32)[None, None, :]) & 255
+            return space, set_at(carry[1], owner[index], at(carry[1], owner[index]) + counts)
 
         space = jnp.zeros((branches, 1, 4, width), jnp.float32), *jnp.zeros((2, branches, width), jnp.uint32)
-        return lax.fori_loop(0, count, step, (space, jnp.zeros((len(codes), branches, 4), jnp.uint32)))[1]
+        return lax.fori_loop(0, count, step, (space, jnp.zeros((loci, branches, 4, 4), jnp.uint32)))[1]
 
-    halves = jnp.stack([key, key >> 32]).astype(jnp.uint32)
-    arguments = columns.chunks, halves, walks, matrices.astype(jnp.float32), columns.codes, columns.locus
-    packed = as_one_kernel(loop, *arguments) if one_kernel else loop(*arguments)
-    counts = (packed[..., None] >> np.arange(0, 32, 8, dtype=np.uint32)) & 255
-    return jax.ops.segment_sum(counts.astype(jnp.float32), columns.locus, loci, indices_are_sorted=False)
+    halves = jnp.stack([keys, keys >> 32], 1).astype(jnp.uint32)
+    starts = first(columns.locus[None, :] == jnp.arange(loci)[:, None])
+    arguments = columns.chunks, (halves, starts, walks, matrices.astype(jnp.float32)), columns.codes, columns.locus
+    counts = (as_one_kernel(loop, *arguments) if one_kernel else loop(*arguments)).astype(jnp.float32)
+    kinds = [add(counts[:, :-1, i, j].T for i, j in np.argwhere(kind == KIND_OF_PAIR)) for kind in range(len(KINDS))]
+    arrivals = jnp.where(np.eye(4, dtype=bool)[None], 0.0, counts[:, :-1].sum(1)).sum(1) + counts[:, -1, 0]
+    return Changes(jnp.stack(kinds), arrivals)
 
 
-def log_likelihood_given(changes: Float[Array, "branch 4 4"], matrices: Array, tree: GeneTree) -> Float[Array, ""]:
-    """For one locus, whose coalescences may have changed their order since the draw."""
-    assert tree.slot is not None
-    branch = jnp.append((2 * tree.slot[:, None] + np.arange(2)[None, :]).reshape(-1), len(changes) - 1)
-    counts = changes.reshape(-1, 16)[branch]
-    chances = jnp.where(counts > 0, matrices.reshape(-1, 16).astype(jnp.float32), 1.0)
-    return (counts * jnp.log(chances)).sum(0).astype(float).sum()
+def no_changes(genes: GeneTree) -> Changes:
+    loci, coalescences = genes.height.shape
+    return Changes(jnp.zeros((len(KINDS), 2 * coalescences, loci), jnp.float32), jnp.zeros((loci, 4), jnp.float32))
+
+
+def log_likelihood_given(changes: Changes, process: Process, genes: GeneTree) -> Float[Array, " locus"]:
+    """The loci lie side by side in float32, so that the logarithms vectorise."""
+
+    def single(values: Float[Array, " locus"]) -> Array:
+        return once(values.astype(jnp.float32))[None, :]
+
+    length = once(jax.vmap(branch_lengths)(process, genes).reshape(len(genes.size), -1).T.astype(jnp.float32))
+    decay = once([jnp.expm1(length * single(process.rate[:, 0] * value)) for value in process.eigenvalues.T])
+    terms = []
+    for count, (old, new, used) in zip(changes.kinds, KINDS, strict=True):
+        scale = 1.0 if old == new else process.frequencies[:, new]
+        change = add(decay[k] * single(process.matrices[:, k, old, new] / scale) for k in used)
+        terms.append(count * (jnp.log1p(change) if old == new else jnp.log(jnp.where(count > 0, change, 1.0))))
+    return once(add(terms)).astype(float).sum(0) + (changes.arrivals * jnp.log(process.frequencies)).sum(1)

@@ -13,14 +13,16 @@ from numpyro.distributions import constraints
 
 from allopp_ppl.data.packing import Loci
 from allopp_ppl.execution import Execution
-from allopp_ppl.model.coalescent import Placement, log_coalescent
+from allopp_ppl.model.coalescent import log_coalescent
 from allopp_ppl.model.likelihood import log_likelihood
 from allopp_ppl.model.network_counts import log_labelling
 from allopp_ppl.model.parameters import Parameters
+from allopp_ppl.model.placement import Placement, place
 from allopp_ppl.model.priors import Priors
+from allopp_ppl.model.shards import Shards
 from allopp_ppl.model.spec import LOCUS_SITES, STRAY_SITES, ModelSpec
 from allopp_ppl.model.species_prior import log_species_prior
-from allopp_ppl.model.strays import log_assignment
+from allopp_ppl.model.strays import Sources, log_assignment
 from allopp_ppl.model.substitution import Process, process_of
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.segments import Segments, segments_of
@@ -44,15 +46,23 @@ class Model:
     species: tuple[str, ...]
     execution: Execution = Execution()
 
-    def __call__(self, loci: Loci, topology: Topology, genes: GeneTree, placement: Placement | None = None) -> None:
+    def __call__(
+        self,
+        loci: Loci,
+        topology: Topology,
+        genes: GeneTree,
+        placement: Placement | None = None,
+        sources: Sources | None = None,
+    ) -> None:
+        """Give `placement` and `sources` if they are known."""
         sites = self.parameters(topology)
         genes = genes._replace(height=_height("gene_height", genes.height.shape))
         if self.spec.uses("clock_sd"):
             deviate = numpyro.sample("branch_deviate", dist.Normal(0.0, 1.0).expand(genes.deviate.shape))
             genes = genes._replace(deviate=jnp.asarray(deviate))
-        numpyro.factor("assignment", log_assignment(self.spec, sites, loci, genes))
+        numpyro.factor("assignment", log_assignment(self.spec, sites, loci, genes, sources))
         numpyro.factor("coalescent", log_coalescent(self.segments(topology, sites), genes, placement))
-        numpyro.factor("likelihood", self.log_likelihood(loci, process_of(self.spec, sites), genes))
+        numpyro.factor("likelihood", self.log_likelihood(loci, self.process(sites), genes))
 
     def parameters(self, topology: Topology) -> Sites:
         """The part of the model above the gene trees."""
@@ -87,6 +97,20 @@ class Model:
 
     def segments(self, topology: Topology, sites: Sites) -> Segments:
         return segments_of(self.spec.taxa, topology, spread(self.spec.taxa, topology, sites), self.spec.strays)
+
+    def place(self, segments: Segments, genes: GeneTree) -> Placement:
+        return place(segments, genes, self.execution.one_kernel)
+
+    def log_coalescent(self, segments: Segments, genes: GeneTree) -> Float[Array, " locus"]:
+        return log_coalescent(segments, genes, self.place(segments, genes))
+
+    @property
+    def shards(self) -> Shards:
+        return Shards(len(self.spec.loci), self.execution.shards)
+
+    def process(self, sites: Sites) -> Process:
+        """At this device's loci."""
+        return self.shards.own_or_first(process_of(self.spec, sites))
 
     def log_likelihood(self, loci: Loci, process: Process, genes: GeneTree) -> Float[Array, " locus"]:
         return log_likelihood(self.spec, self.execution, loci, process, genes)

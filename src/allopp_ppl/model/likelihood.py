@@ -124,12 +124,12 @@ def log_likelihood(
     spec: ModelSpec, execution: Execution, loci: Loci, process: Process, genes: GeneTree
 ) -> Float[Array, " locus"]:
     if loci.changes is not None:
-        return jax.vmap(log_likelihood_given)(loci.changes, jax.vmap(_matrices)(process, genes), genes)
+        return log_likelihood_given(loci.changes, process, genes)
     invariant = log_invariant(process, loci) if spec.uses("invariant_share") else None
     return _pruned(execution, jax.vmap(_matrices)(process, genes), invariant, jax.vmap(_walk)(genes), loci)
 
 
-def with_ancestral_bases(key: Array, execution: Execution, loci: Loci, process: Process, genes: GeneTree) -> Loci:
+def with_ancestral_bases(keys: Array, execution: Execution, loci: Loci, process: Process, genes: GeneTree) -> Loci:
     assert loci.columns is not None
     walks, matrices = jax.vmap(_walk)(genes), jax.vmap(_matrices)(process, genes)
-    return loci._replace(changes=draw_changes(key, loci.columns, walks, matrices, execution.one_kernel))
+    return loci._replace(changes=draw_changes(keys, loci.columns, walks, matrices, execution.one_kernel))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from allopp_ppl.model.pruning import Chunk, add, apply, at, in_lanes, set_at, total
+from allopp_ppl.model.pruning import Chunk, add, apply, at, in_lanes, set_at, tip_partials, total
 from allopp_ppl.model.substitution import Process, branch_lengths, root_matrix, transition_probabilities
 from allopp_ppl.trees.arrays import once
 from allopp_ppl.trees.gene_tree import GeneTree
@@ -37,10 +37,7 @@ def with_tips(pruned: Pruned, chunks: Chunk, first: Array, count: Array) -> Prun
     n = chunks.codes.shape[1]
 
     def fill(chunk: Array, partials: Array) -> Array:
-        allowed = (
-            at(chunks.codes, first + chunk)[:, None, None, :] & np.array([1, 2, 4, 8], np.uint8)[None, None, :, None]
-        )
-        tips = jnp.broadcast_to(jnp.where(allowed > 0, np.float32(1), np.float32(0)), (n, *partials.shape[1:]))
+        tips = tip_partials(at(chunks.codes, first + chunk), partials)
         return lax.dynamic_update_slice_in_dim(partials, tips, chunk * (2 * n - 1), 0, allow_negative_indices=False)
 
     return pruned._replace(partials=lax.fori_loop(0, count, fill, pruned.partials), lengths=0 * pruned.lengths - 1)

@@ -68,6 +68,12 @@ def total(lanes: Float[Array, "... lane"]) -> Float[Array, "..."]:
     return add(lanes[..., k] for k in range(LANES))
 
 
+def tip_partials(codes: UInt8[Array, "sequence pattern"], like: Array) -> Float[Array, "sequence category 4 pattern"]:
+    allowed = codes[:, None, None, :] & np.array([1, 2, 4, 8], np.uint8)[None, None, :, None]
+    one, zero = np.array([1, 0], like.dtype)
+    return jnp.broadcast_to(jnp.where(allowed > 0, one, zero), (len(codes), *like.shape[1:]))
+
+
 def workspace(sequences: int, categories: int, width: int, dtype: np.dtype) -> Workspace:
     inside, outside = jnp.zeros((2, 2 * sequences - 1, categories, 4, width), dtype)
     return Workspace(inside, outside)
@@ -77,8 +83,6 @@ def _inside(walk: Walk, matrices: Array, chunk: Chunk, partials: Array) -> tuple
     """The partial likelihoods, each coalescence's scale, and the log of the product of the scales."""
     n, width = chunk.codes.shape
     categories, rescale = matrices.shape[1], n > RESCALE_ABOVE and partials.dtype == jnp.float64
-    allowed = chunk.codes[:, None, None, :] & np.array([1, 2, 4, 8], np.uint8)[None, None, :, None]
-    tips = jnp.broadcast_to(jnp.where(allowed > 0, 1.0, 0.0).astype(partials.dtype), (n, categories, 4, width))
 
     def step(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         partials, scales, exponent = carry
@@ -93,7 +97,7 @@ def _inside(walk: Walk, matrices: Array, chunk: Chunk, partials: Array) -> tuple
         return set_at(partials, n + j, partial), scales, exponent
 
     start = (
-        lax.dynamic_update_slice_in_dim(partials, tips, 0, 0),
+        lax.dynamic_update_slice_in_dim(partials, tip_partials(chunk.codes, partials), 0, 0),
         jnp.ones(((n - 1) * rescale, width)),
         jnp.zeros(width, int),
     )

@@ -5,8 +5,9 @@ at home, where a subgenome's share is s, each after the first s is surplus with 
 subgenomes with that surplus are alike.
 """
 
-from functools import cache
+from functools import cache, partial
 from math import comb
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,18 @@ from allopp_ppl.trees.species_tree import Sites
 from allopp_ppl.trees.taxa import Taxa
 
 PENDANT_MEDIAN, PENDANT_SPREAD = 0.1, 1.0  # of the lognormal length that a paralogue has of its own
+
+
+class Sources(NamedTuple):
+    """All that the prior of an assignment depends on."""
+
+    strays: Float[Array, "*locus kind"]  # in the order of `STRAY_SITES`
+    others: Float[Array, "*locus kind"]  # the sequences that could have been of that kind, and are not
+    constant: Float[Array, "*locus"]
+
+    def log_chance(self, rates: Float[Array, " kind"]) -> Float[Array, "*locus"]:
+        rates = jnp.expand_dims(rates, range(self.constant.ndim))
+        return (self.strays * jnp.log(rates) + self.others * jnp.log1p(-rates)).sum(-1) + self.constant
 
 
 def log_pendant_density(length: Array) -> Array:
@@ -48,34 +61,35 @@ def at_home(taxa: Taxa, species: Int[Array, "*sequence"], tip_of: Int[Array, "*s
     return jnp.asarray(np.append(taxa.species_of_tip, -1))[tip_of] == species
 
 
-def log_sources(spec: ModelSpec, rates: Array, individual: Array, species: Array, tree: GeneTree) -> Array:
+def count_sources(spec: ModelSpec, individual: Array, species: Array, tree: GeneTree) -> Sources:
     taxa, share, real, tip_of = spec.taxa, 1 + spec.alleles, tree.real_sequence, tree.tip_of
     subgenomes = jnp.asarray(taxa.subgenomes)[species]
     home, paralogue = at_home(taxa, species, tip_of) & real, (tip_of == taxa.tips) & real
-    (log_same, log_other, log_paralogue), (not_same, not_other, not_paralogue) = jnp.log(rates), jnp.log1p(-rates)
-    foreign = log_other - jnp.log(jnp.maximum(taxa.tips - subgenomes, 1.0))
-    own = jnp.where(
-        paralogue,
-        log_paralogue + log_pendant_density(tree.pendant),
-        not_paralogue + jnp.where(home, not_other, foreign),
-    )
+    foreign, log_others = real & ~home & ~paralogue, np.log(np.maximum(taxa.tips - np.array(taxa.subgenomes), 1))
 
     parted, earlier = home & (subgenomes > 1), np.tri(len(real), k=-1, dtype=bool)
     fellow = (individual[:, None] == individual[None, :]) & parted[None, :]
     is_surplus = (fellow & earlier & (tip_of[:, None] == tip_of[None, :])).sum(1) >= share
     count, surplus = fellow.sum(1), (fellow & is_surplus[None, :]).sum(1)
     by_individual = jnp.asarray(_log_map_shares(max(taxa.subgenomes), share))[subgenomes, count, surplus]
-    by_individual += surplus * log_same + (jnp.maximum(count - share, 0) - surplus) * not_same
-    return jnp.where(real, own + jnp.where(parted, by_individual / jnp.maximum(count, 1), 0.0), 0.0).sum()
+    part = parted / jnp.maximum(count, 1)
+    strays = jnp.stack([part * surplus, foreign, paralogue]).sum(1)
+    others = jnp.stack([part * (jnp.maximum(count - share, 0) - surplus), home, real & ~paralogue]).sum(1)
+    constant = jnp.where(parted, part * by_individual, 0.0) - foreign * jnp.asarray(log_others)[species]
+    return Sources(strays, others, (constant + jnp.where(paralogue, log_pendant_density(tree.pendant), 0.0)).sum())
+
+
+def sources_of(spec: ModelSpec, loci: Loci, genes: GeneTree) -> Sources | None:
+    return jax.vmap(partial(count_sources, spec))(loci.individual, loci.species, genes) if spec.strays else None
 
 
 def stray_rates(sites: Sites) -> Float[Array, " kind"]:
     return jnp.stack([sites[name] for name in STRAY_SITES])
 
 
-def log_assignment(spec: ModelSpec, sites: Sites, loci: Loci, genes: GeneTree) -> Float[Array, " locus"]:
+def log_assignment(
+    spec: ModelSpec, sites: Sites, loci: Loci, genes: GeneTree, sources: Sources | None = None
+) -> Float[Array, " locus"]:
     """Without strays every allowed assignment is alike, and the constant is left out."""
-    if not spec.strays:
-        return jnp.zeros(len(spec.loci))
-    rates = stray_rates(sites)
-    return jax.vmap(lambda *each: log_sources(spec, rates, *each))(loci.individual, loci.species, genes)
+    sources = sources or sources_of(spec, loci, genes)
+    return sources.log_chance(stray_rates(sites)) if sources else jnp.zeros(len(genes.size))

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt64
 
+from allopp_ppl.model.shards import Shards
+
 Key = UInt64[Array, "..."]
 GOLDEN, OTHER_STRIDE = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xD1B54A32D192ED03)
 
@@ -23,6 +25,10 @@ def _mix(bits: Array) -> Array:
 def fold(key: Key, index: Array | int) -> Key:
     """A key of its own for each index."""
     return _mix(_mix(key) + (jnp.asarray(index).astype(jnp.uint64) + 1) * OTHER_STRIDE)
+
+
+def locus_keys(key: Key, shards: Shards) -> Key:
+    return fold(key, shards.own(jnp.arange(shards.loci)))
 
 
 def uniforms(key: Key, *shape: int) -> Float[Array, "..."]:

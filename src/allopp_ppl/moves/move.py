@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.joint import Model
-from allopp_ppl.moves.chance import Key
+from allopp_ppl.moves.chance import Key, locus_keys, uniforms
 from allopp_ppl.moves.workload import Effort, Workload
 
 
@@ -58,6 +58,13 @@ class Turn:
     moves: Sequence[Move]
     move: Int[Array, ""]  # the place in `moves` of the one whose turn it is
     adapting: Bool[Array, ""]
+
+    def locus_keys(self) -> Key:
+        """One for each of this device's loci. It does not depend on how the loci are sharded."""
+        return locus_keys(self.key, self.model.shards)
+
+    def locus_uniforms(self, count: int) -> Float[Array, "locus count"]:
+        return jax.vmap(lambda key: uniforms(key, count))(self.locus_keys())
 
     def holds(self, fact: Callable[[Move], bool]) -> Bool[Array, ""]:
         """Whether something is true of this turn's move."""

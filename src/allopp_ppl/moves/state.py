@@ -1,15 +1,14 @@
 """The state that moves pass along, and the Metropolis-Hastings decision that they share."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from allopp_ppl.data.packing import Loci
-from allopp_ppl.model.coalescent import log_coalescent
 from allopp_ppl.model.joint import Model
 from allopp_ppl.model.strays import log_assignment
-from allopp_ppl.model.substitution import process_of
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.species_tree import Sites, Topology
 
@@ -22,6 +21,12 @@ class State(NamedTuple):
     log_coalescent: Float[Array, " locus"]
     log_likelihood: Float[Array, " locus"]
     log_assignment: Float[Array, " locus"]
+
+
+def by_locus(change: Callable[[Any], Any], state: State) -> State:
+    """Apply `change` to the parts that have a leading axis over the loci."""
+    genes, *densities = change((state.genes, *state[4:]))
+    return State(state.topology, state.sites, genes, state.log_prior, *densities)
 
 
 class Tally(NamedTuple):
@@ -41,8 +46,8 @@ def evaluate(
         sites,
         genes,
         model.log_prior(topology, sites),
-        log_coalescent(model.segments(topology, sites), genes),
-        model.log_likelihood(loci, process_of(model.spec, sites), genes),
+        model.log_coalescent(model.segments(topology, sites), genes),
+        model.log_likelihood(loci, model.process(sites), genes),
         log_assignment(model.spec, sites, loci, genes) if assignment is None else assignment,
     )
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 TIPS_A_TURN, MOST_TURNS = 6, 10  # a move on one node of the species history gets a turn for each six tips
 CROWDED = 12  # coalescences to a tip of the MUL-tree, over all loci, at which they hold a height as tightly as its data
@@ -21,11 +21,12 @@ LEAPFROG_STEPS, GLIDE_STEPS = 6, 12
 
 
 class Effort(NamedTuple):
-    """How far the moves that loop go in one turn. It is data, so it changes nothing that is compiled."""
+    """How hard the moves try in one turn. It is data, so it changes nothing that is compiled."""
 
     recoalescences: Int[Any, ""]
     leapfrog_steps: Int[Any, ""]
     glide_steps: Int[Any, ""]
+    sequences_a_tip: Float[Any, ""]  # at a locus, on average
 
 
 def between(low: int, value: float, high: int) -> int:

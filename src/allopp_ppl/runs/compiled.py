@@ -88,7 +88,7 @@ def _store(file: Path, executable: Any) -> None:
             kept.unlink()
 
 
-def _through_cache(file: Path, make: Callable[[], Any], device: Any) -> Any:
+def _through_cache(file: Path, make: Callable[[], Any], devices: list[Any]) -> Any:
     """The cache only saves time: whatever goes wrong with it, the function is compiled."""
     lock = FileLock(file.with_suffix(".lock"), timeout=600)  # of several workers, one compiles and the others wait
     with suppress(OSError, NotImplementedError):
@@ -98,7 +98,7 @@ def _through_cache(file: Path, make: Callable[[], Any], device: Any) -> Any:
         with suppress(Exception):
             code, inputs, outputs = pickle.loads(file.read_bytes())
             executable = serialize_executable.deserialize_and_load(
-                code, inputs, outputs, backend=device.client, execution_devices=[device]
+                code, inputs, outputs, backend=devices[0].client, execution_devices=devices
             )
             file.touch()
             return executable
@@ -116,7 +116,6 @@ def compile_once(
     description: str | None,
     devices: list[Any],
     seldom: bool = False,
-    **options: Any,
 ) -> Any:
     """`description` must determine the function. Without one, it is traced to find out what it is. A function that is
     `seldom` called is not optimised."""
@@ -124,20 +123,19 @@ def compile_once(
     @cache
     def lowered() -> Any:
         with jax.default_device(devices[0]):
-            return jax.jit(function, **options).lower(*arguments)
+            return jax.jit(function).lower(*arguments)
 
     # A callback is a pointer to a function of this process, whose code the traced text does not show.
-    if len(devices) > 1 or (description is None and "callback" in lowered().as_text(debug_info=False)):
+    spans_hosts = len({device.process_index for device in devices}) > 1
+    if spans_hosts or (description is None and "callback" in lowered().as_text(debug_info=False)):
         return _compile(lowered(), devices[0], seldom)
     shapes = jax.tree.map(lambda x: (x.shape, str(x.dtype)), arguments)
-    identity = repr(
-        (_environment(), description or lowered().as_text(), shapes, str(devices[0]), devices[0].device_kind)
-    )
+    identity = repr((_environment(), description or lowered().as_text(), shapes, str(devices), devices[0].device_kind))
     key = hashlib.sha256(identity.encode()).hexdigest()[:32]
     if key not in _loaded:
         for old in list(_loaded)[: max(0, len(_loaded) + 1 - IN_MEMORY)]:
             _loaded.pop(old, None)
         _loaded[key] = _through_cache(
-            cache_folder() / f"{key}.xla", lambda: _compile(lowered(), devices[0], seldom), devices[0]
+            cache_folder() / f"{key}.xla", lambda: _compile(lowered(), devices[0], seldom), devices
         )
     return _loaded[key]

@@ -1,4 +1,4 @@
-"""Run the compiled sweep for all chains: side by side on the cores, or as one batch on GPUs and sharded devices."""
+"""Run the compiled sweep for all chains: side by side on the cores, as one batch on a GPU, or with the loci sharded."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -8,101 +8,48 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
 from allopp_ppl.data.dataset import Dataset
-from allopp_ppl.data.packing import (
-    LARGE_TREE,
-    SINGLE_SITES,
-    Loci,
-    Packing,
-    columns_of,
-    pack,
-    packing_for,
-    path_chunks,
-    suits_ancestral_bases,
-    suits_single_precision,
-    without_sequences,
-)
+from allopp_ppl.data.packing import Packing, dealt, pack, packing_for, without_sequences
 from allopp_ppl.errors import InputError
 from allopp_ppl.execution import usable_cores
 from allopp_ppl.model.joint import Model
 from allopp_ppl.moves.chain import Chain
 from allopp_ppl.runs.compiled import compile_once
+from allopp_ppl.runs.devices import BY_CHAIN, BY_SHARD, SHARED, batched_advance, find_mesh, sharded, stacked, unstacked
+from allopp_ppl.runs.fast_paths import on_cpu
 from allopp_ppl.sampler.draws import advance
 from allopp_ppl.sampler.schedule import default_schedule
 from allopp_ppl.sampler.starts.start import Start, begin, draw_start
 from allopp_ppl.settings import Settings
 
-CHAIN_AXES: Any = Chain(*(None if field == "sweeps" else 0 for field in Chain._fields))  # type: ignore[arg-type]
-ON_ONE_DEVICE = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
-
-
-def find_devices(settings: Settings) -> list[Any]:
-    try:
-        return jax.devices(settings.device) if settings.shard else jax.local_devices(backend=settings.device)[:1]
-    except RuntimeError:
-        raise InputError(
-            "--device gpu: JAX finds no GPU. Install the cuda extra (pip install '.[cuda]') and check the driver with "
-            "nvidia-smi, or give --device cpu."
-        ) from None
-
-
-def batched_advance(model: Model) -> Callable[..., Any]:
-    return jax.vmap(partial(advance, model), (CHAIN_AXES, *[None] * 5), (CHAIN_AXES, 0))
-
-
-def stacked(chains: list[Chain]) -> Chain:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *chains)._replace(sweeps=chains[0].sweeps)
-
-
-def _unstacked(batch: Chain, k: int) -> Chain:
-    return Chain._make(
-        part if axis is None else jax.tree.map(lambda x: np.asarray(x[k]), part)
-        for part, axis in zip(batch, CHAIN_AXES, strict=True)
-    )
+Draws = dict[str, np.ndarray]
 
 
 class Engine:
     """Between calls the chains are NumPy arrays on the host, ready for a checkpoint."""
 
     def __init__(self, model: Model, data: Dataset, settings: Settings, packing: Packing | None = None) -> None:
-        self.devices = find_devices(settings)
-        self.batched = settings.device != "cpu" or settings.shard
-        self.packing = packing or packing_for(data, len(self.devices))
-        single = not self.batched and suits_single_precision(data, self.packing)
-        by_path = not self.batched and max(locus.sites for locus in data.loci) <= SINGLE_SITES
-        large = by_path and self.packing.sequences >= LARGE_TREE
-        room = self.packing.chunks if packing else path_chunks(data, self.packing)
-        self.model = model.computed(
-            batched=self.batched,
-            one_kernel=True,
-            single_precision=single,
-            path_chunks=room if large or (by_path and model.spec.strays) else 0,
-            large_trees=large,
-        )
-        self.data = data
-        loci, has_one_rate = (
-            pack(data, self.packing),
-            not (model.spec.uses("gamma_shape") or model.spec.uses("invariant_share")),
-        )
-        if model.execution.glides and has_one_rate and not self.batched and suits_ancestral_bases(data):
-            loci = loci._replace(columns=columns_of(data, self.packing.sequences))
+        self.mesh = find_mesh(settings, len(data.loci))
+        self.devices, self.batched = list(self.mesh.devices.flat), settings.device != "cpu"
+        self.data, self.packing = data, packing or packing_for(data)
+        model = model.computed(batched=self.batched)
+        self.model, loci = (model, pack(data, self.packing)) if self.batched else on_cpu(model, data, packing)
         self.loci = without_sequences(loci) if settings.prior_only else loci
-        self.schedule = default_schedule(model, self.loci)
+        self.schedule = default_schedule(self.model, self.loci)
         self.spans_hosts = len({device.process_index for device in self.devices}) > 1
         self.is_first_host = not self.spans_hosts or jax.process_index() == 0
         self._description = (
             repr((model.spec, self.model.execution, model.priors.describe())) if model.priors.is_plain else None
         )
         self._advance: Any = None
-        self._whole: Any = None  # how an array lies on the devices when each holds all of it
 
     def _compile(
-        self, name: str, function: Callable[..., Any], arguments: tuple, devices: list[Any], **options: Any
+        self, name: str, function: Callable[..., Any], arguments: tuple, devices: list[Any], seldom: bool = False
     ) -> Any:
         with jax.enable_x64(True):
-            return compile_once(function, arguments, self._description and name + self._description, devices, **options)
+            return compile_once(function, arguments, self._description and name + self._description, devices, seldom)
 
     def begin(self, start: Start) -> Chain:
         local = jax.local_devices(backend=self.devices[0].platform)[:1]
@@ -121,45 +68,56 @@ class Engine:
 
     def prepare(self, chains: list[Chain]) -> None:
         """Compile the sweep, or load it from the cache."""
-        counts, options = [np.zeros((), int)] * 3, {}
-        if len(self.devices) > 1:
-            mesh = Mesh(np.array(self.devices), ("loci",))
-            whole, split = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("loci"))
-            self._whole, shardings = whole, Loci(split, split, split, whole, whole, whole)
-            options = {"in_shardings": (whole, shardings, *[whole] * 4), "out_shardings": whole}
-        else:
-            self._whole = ON_ONE_DEVICE(self.devices[0])
-            shardings = jax.tree.map(lambda _: self._whole, self.loci)
-        function = batched_advance(self.model) if self.batched else partial(advance, self.model)
+        shards, counts = self.mesh.devices.shape[1], [np.zeros((), int)] * 3
+        model = self.model.computed(shards=shards)
+        function = batched_advance(model) if self.batched else partial(advance, model)
         with jax.enable_x64(True):
-            self._loci = jax.tree.map(self._put, self.loci, shardings)
-        loci = self._loci if self.spans_hosts else self.loci  # JAX will not split a NumPy array between hosts
-        arguments = stacked(chains) if self.batched else chains[0], loci, self.schedule, *counts
-        self._advance = self._compile("advance", function, arguments, self.devices, **options)
+            if shards > 1:
+                function, self._loci = sharded(function, self.mesh), self._put(dealt(self.loci, shards), BY_SHARD)
+            else:
+                self._loci = jax.device_put(self.loci, self.devices[0])
+            arguments = self._arguments([stacked(chains) if self.batched else chains[0]] * self._rows, *counts)
+        self._advance = self._compile(f"advance on {self.mesh.devices.shape}", function, arguments, self.devices)
 
-    def _put(self, values: np.ndarray, sharding: Any = None) -> Any:
-        values = np.asarray(values)
-        return jax.make_array_from_callback(values.shape, sharding or self._whole, values.__getitem__)
+    @property
+    def _rows(self) -> int:
+        return len(self.mesh.devices)
 
-    def _call(self, chain: Chain, *counts: int) -> tuple[Chain, dict[str, np.ndarray]]:
+    def _put(self, arrays: Any, spec: PartitionSpec) -> Any:
+        """JAX will not itself split a NumPy array between hosts."""
+        sharding = NamedSharding(self.mesh, spec)
+        return jax.tree.map(
+            lambda x: jax.make_array_from_callback(np.shape(x), sharding, np.asarray(x).__getitem__), arrays
+        )
+
+    def _arguments(self, row_chains: list[Chain], *counts: Any) -> tuple:
+        rest = jax.tree.map(np.asarray, (self.schedule, *counts))
+        if len(self.devices) == 1:
+            return jax.tree.map(np.asarray, row_chains[0]), self._loci, *rest
+        chains = jax.tree.map(lambda *leaves: np.stack(leaves), *row_chains)
+        return self._put(chains, BY_CHAIN), self._loci, *self._put(rest, SHARED)
+
+    def _call(self, row_chains: list[Chain], *counts: int) -> list[tuple[Chain, Draws]]:
+        """Advance a chain, or a batch, on each row of the mesh."""
         with jax.enable_x64(True):
-            chain, *rest = jax.tree.map(self._put if self.spans_hosts else np.asarray, (chain, self.schedule, *counts))
-            return jax.device_get(self._advance(chain, self._loci, *rest))
+            results = jax.device_get(self._advance(*self._arguments(row_chains, *counts)))
+        if len(self.devices) == 1:
+            return [results]
+        return [jax.tree.map(lambda x, row=row: np.asarray(x[row]), results) for row in range(self._rows)]
 
-    def advance(
-        self, chains: list[Chain], warmup: int, draws: int, thin: int
-    ) -> tuple[list[Chain], dict[str, np.ndarray]]:
+    def advance(self, chains: list[Chain], warmup: int, draws: int, thin: int) -> tuple[list[Chain], Draws]:
         """The chains after `draws` × `thin` sweeps, and those draws with the axes chain and draw."""
         if self.batched:
-            batch, kept = self._call(stacked(chains), warmup, draws, thin)
-            chains = [_unstacked(batch, k) for k in range(len(chains))]
+            ((batch, kept),) = self._call([stacked(chains)], warmup, draws, thin)
+            chains = [unstacked(batch, k) for k in range(len(chains))]
         else:
-            with ThreadPoolExecutor(min(len(chains), usable_cores())) as pool:
-                results = list(pool.map(lambda chain: self._call(chain, warmup, draws, thin), chains))
-            chains, kept = (
-                [chain for chain, _ in results],
-                {name: np.stack([r[1][name] for r in results]) for name in results[0][1]},
-            )
+            groups = [chains[k : k + self._rows] for k in range(0, len(chains), self._rows)]
+            with ThreadPoolExecutor(min(len(groups), usable_cores()) if len(self.devices) == 1 else 1) as pool:
+                results = [
+                    each for part in pool.map(lambda x: self._call(x, warmup, draws, thin), groups) for each in part
+                ]
+            chains = [chain for chain, _ in results]
+            kept = {name: np.stack([own[name] for _, own in results]) for name in results[0][1]}
         return chains, {name: values[:, :draws] for name, values in kept.items()}
 
     def agree(self, *numbers: int) -> list[int]:

@@ -28,15 +28,7 @@ def bytes_needed(spec: ModelSpec, packing: Packing, settings: Settings) -> float
     nodes, categories = 2 * packing.sequences, max(locus.gamma_categories for locus in spec.loci)
     matrices = nodes * categories * 16 * 8 * (24 if spec.uses("exchangeabilities") else 8)
     for_locus = 12 * nodes**2 + 40 * nodes * spec.taxa.nodes + matrices
-    partials = (
-        nodes
-        * categories
-        * 4
-        * packing.width
-        * 8
-        * 4
-        * (packing.chunks if settings.device != "cpu" or settings.shard else 1)
-    )
+    partials = nodes * categories * 4 * packing.width * 8 * 4 * (packing.chunks if settings.device != "cpu" else 1)
     draws = 3 * draw_capacity(spec, packing, settings) * draw_bytes(spec, packing)  # the results hold a few copies
     working = len(spec.loci) * for_locus + partials + 4 * spec.taxa.tips**3
     return (

@@ -7,6 +7,7 @@ from jaxtyping import Array
 from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.joint import Model
 from allopp_ppl.moves.chain import Chain
+from allopp_ppl.moves.state import by_locus
 from allopp_ppl.sampler.schedule import Schedule
 from allopp_ppl.sampler.sweep import sweep
 from allopp_ppl.trees.hybridizations import origin_heights
@@ -51,10 +52,12 @@ def draw_of(model: Model, chain: Chain) -> Draw:
 def advance(
     model: Model, chain: Chain, loci: Loci, schedule: Schedule, warmup: Array, draws: Array, thin: Array
 ) -> tuple[Chain, Draw]:
-    """Make `draws` × `thin` sweeps. The first `draws` rows of the result are filled."""
+    """Make `draws` × `thin` sweeps. The first `draws` rows of the result are filled. Of `loci`, a shard has only its own."""
 
     def keep(row: Array, carry: tuple[Chain, Draw]) -> tuple[Chain, Draw]:
-        chain = jax.lax.fori_loop(0, thin, lambda _, chain: sweep(chain, model, loci, schedule, warmup), carry[0])
+        own = carry[0]._replace(state=by_locus(model.shards.own, carry[0].state))
+        own = jax.lax.fori_loop(0, thin, lambda _, chain: sweep(chain, model, loci, schedule, warmup), own)
+        chain = own._replace(state=by_locus(model.shards.whole, own.state))
         return chain, {
             name: jax.lax.dynamic_update_index_in_dim(carry[1][name], value, row, 0)
             for name, value in draw_of(model, chain).items()

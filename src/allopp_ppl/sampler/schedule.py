@@ -22,7 +22,12 @@ class Schedule(NamedTuple):
 
 
 def schedule_of(
-    counts: dict[str, int], recoalescences: int, leapfrog_steps: int, glide_steps: int = 4, rounds: int = 0
+    counts: dict[str, int],
+    recoalescences: int,
+    leapfrog_steps: int,
+    glide_steps: int = 4,
+    sequences_a_tip: float = 1.5,
+    rounds: int = 0,
 ) -> Schedule:
     """Spread each move's turns evenly over the sweep. In each of its `rounds`, if it has any, those that prune go first."""
     turns = sorted(
@@ -33,7 +38,9 @@ def schedule_of(
     program = np.zeros(PROGRAM_LENGTH, int)
     program[: len(turns)] = [move for _, move in turns]
     return Schedule(
-        program, np.array(len(turns)), Effort(*map(np.array, (recoalescences, leapfrog_steps, glide_steps)))
+        program,
+        np.array(len(turns)),
+        Effort(*map(np.array, (recoalescences, leapfrog_steps, glide_steps, float(sequences_a_tip)))),
     )
 
 
@@ -48,5 +55,10 @@ def default_schedule(model: Model, loci: Loci) -> Schedule:
     )
     counts = {name: move.turns(work) for name, move in MOVES.items() if move.applies(model)}
     return schedule_of(
-        counts, work.recoalescences, LEAPFROG_STEPS, GLIDE_STEPS, 0 if loci.columns is None else work.glides
+        counts,
+        work.recoalescences,
+        LEAPFROG_STEPS,
+        GLIDE_STEPS,
+        (loci.individual >= 0).sum() / work.loci / work.tips,
+        0 if loci.columns is None else work.glides,
     )

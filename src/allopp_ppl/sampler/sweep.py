@@ -15,6 +15,7 @@ from allopp_ppl.sampler import adaptation
 from allopp_ppl.sampler.schedule import Schedule
 from allopp_ppl.sampler.stretches import in_stretches
 from allopp_ppl.trees.arrays import put
+from allopp_ppl.trees.gene_tree import sort_by_height
 
 
 def sweep(chain: Chain, model: Model, loci: Loci, schedule: Schedule, warmup: Array) -> Chain:
@@ -46,6 +47,7 @@ def sweep(chain: Chain, model: Model, loci: Loci, schedule: Schedule, warmup: Ar
     else:
         prunes = jnp.asarray([move.prunes for move in MOVES.values()])[program]
         chain = in_stretches(fold(key, -1), model, loci, prunes, takes_turn.sum(), make_moves, chain)
+    chain = chain._replace(state=chain.state._replace(genes=jax.vmap(sort_by_height)(chain.state.genes)))
     window = window._replace(trajectories=chain.window.trajectories, shifts=chain.window.shifts)
 
     is_end = adaptation.ends_window(chain.sweeps, warmup)

@@ -13,10 +13,22 @@ Tree = TypeVar("Tree")
 _in_one_kernel = ContextVar("in_one_kernel", default=False)
 
 
+def _filled(values: Tree) -> tuple[list[Array], Callable[[list[Array]], Tree]]:
+    """The arrays that are not empty, and the function that puts others in their places."""
+    leaves, shape = jax.tree.flatten(values)
+
+    def restore(filled: list[Array]) -> Tree:
+        rest = iter(filled)
+        return shape.unflatten([next(rest) if jnp.size(x) else jnp.zeros(x.shape, x.dtype) for x in leaves])
+
+    return [x for x in leaves if jnp.size(x)], restore
+
+
 def once(values: Tree) -> Tree:
     """Keep XLA from fusing the computation of `values` into their users, which would repeat it for every element read."""
     if _in_one_kernel.get():  # which cannot hold a barrier
-        return set_xla_metadata(jax.jit(lambda x: x)(values), inlineable="false")
+        filled, restore = _filled(values)
+        return restore(set_xla_metadata(jax.jit(lambda x: x)(filled), inlineable="false"))
     return jax.lax.optimization_barrier(values)
 
 
@@ -24,12 +36,11 @@ def ranks(keys: Shaped[Array, " n"]) -> Int[Array, " n"]:
     """Each key's place in a stable ascending sort."""
     index = jnp.arange(len(keys))
     before = (keys[None, :] < keys[:, None]) | ((keys[None, :] == keys[:, None]) & (index[None, :] < index[:, None]))
-    return once(before.sum(1))
+    return once(before.sum(1, dtype=jnp.int32).astype(int))
 
 
 def invert(permutation: Int[Array, " n"]) -> Int[Array, " n"]:
-    index = jnp.arange(len(permutation))
-    return once(jnp.where(permutation[None, :] == index[:, None], index[None, :], 0).sum(1))
+    return first(permutation.astype(jnp.int32)[None, :] == jnp.arange(len(permutation), dtype=jnp.int32)[:, None])
 
 
 def put(values: Shaped[Array, " n"], index: Any, value: Any) -> Shaped[Array, " n"]:
@@ -58,6 +69,14 @@ def ancestry(parent: Int[Array, " n"]) -> Bool[Array, "n n"]:
     return jax.lax.fori_loop(0, len(parent).bit_length(), double, (jnp.eye(len(parent), dtype=bool), parent))[0]
 
 
+def descendants(parent: Int[Array, " n"], node: Array) -> Bool[Array, " n"]:
+    """One column of `ancestry`."""
+    below = jnp.arange(len(parent)) == node
+    for _ in range(len(parent).bit_length()):
+        below, parent = once((below | below[parent], parent[parent]))
+    return below
+
+
 def select(condition: Bool[Array, "..."], chosen: Tree, otherwise: Tree) -> Tree:
     """`jnp.where` over a pytree, with the condition on the leading axes."""
 
@@ -72,17 +91,20 @@ def as_one_kernel(loop: Callable[..., Any], count: Array, *arguments: Any) -> An
     if jax.__version_info__ >= (0, 11):
         return loop(count, *arguments)
 
-    def kernel(count: Array, *arguments: Any) -> Any:
-        # XLA aborts if such a kernel has an argument that it never reads, so the count is made to depend on them all.
-        for values in jax.tree.leaves(arguments):
-            count += values.reshape(-1)[0].astype(float) == -1e300 if values.size else 0
+    # XLA aborts if such a kernel has an argument that it never reads. So none is empty or known to be constant, and the
+    # count is made to depend on them all.
+    filled, restore = _filled(arguments)
+
+    def kernel(count: Array, filled: list[Array]) -> Any:
+        for values in filled:
+            count += values.reshape(-1)[0].astype(float) == -1e300
         token = _in_one_kernel.set(True)
         try:
-            return loop(count, *arguments)
+            return loop(count, *restore(filled))
         finally:
             _in_one_kernel.reset(token)
 
-    return set_xla_metadata(jax.jit(kernel)(count, *arguments), xla_cpu_small_call="true", inlineable="false")
+    return set_xla_metadata(jax.jit(kernel)(*once((count, filled))), xla_cpu_small_call="true", inlineable="false")
 
 
 def over_loci(one_kernel: bool, function: Callable[..., Any], shared: tuple, own: tuple) -> Any:

@@ -12,7 +12,8 @@ from allopp_ppl.trees.arrays import invert, once, put, ranks
 class GeneTree(NamedTuple):
     """With room for n sequences, node i < n is a sequence and node n + j is coalescence j.
 
-    Only the first `size` sequences and `size - 1` coalescences are real. Coalescences are kept in height order.
+    Only the first `size` sequences and `size - 1` coalescences are real. A coalescence comes after its children.
+    Between sweeps, and for the moves that cut branches, they are in height order.
     """
 
     children: Int[Array, "*locus coalescence 2"]
@@ -21,7 +22,9 @@ class GeneTree(NamedTuple):
     deviate: Float[Array, "*locus branch"]  # standard normal, for the rate above each node; empty under a strict clock
     size: Int[Array, "*locus"]
     pendant: Float[Array, "*locus stray"]  # the substitutions that a paralogue has of its own; empty without strays
-    slot: Int[Array, "*locus coalescence"] | None = None  # each one's number at an earlier time, where a move needs it
+    slot: Int[Array, "*locus coalescence"] | None = (
+        None  # each one's number when its partials were stored, in `path_pruning`
+    )
 
     @property
     def capacity(self) -> int:

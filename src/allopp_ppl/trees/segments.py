@@ -6,6 +6,7 @@ at rate 1 in levels, and two paths agree on the level wherever they run together
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -21,10 +22,12 @@ class Segments(NamedTuple):
     length: Float[Array, " segment"]  # the root's is endless: it holds the root's height, as a scale
     top: Float[Array, " segment"]
     theta: Float[Array, " segment"]  # at the bottom
+    log_theta: Float[Array, " segment"]
     slope: Float[Array, " segment"]
     span: Float[Array, " segment"]  # in levels; 0 for the root's
     level: Float[Array, " segment"]  # of the bottom
     level_range: Float[Array, "2 segment"]  # endless below a tip and above the root
+    up: Int[Array, " segment"]
     above: Bool[Array, "segment segment"]
     of_tip: Int[Array, " tip"]
     tip_level: Float[Array, " tip"]
@@ -66,7 +69,8 @@ def segments_of(taxa: Taxa, topology: Topology, history: History, paralogues: bo
         [jnp.where(jnp.arange(taxa.segments) < m, -jnp.inf, level), jnp.where(endless, jnp.inf, level[topology.up])]
     )
     top = jnp.where(endless, jnp.inf, top)
-    return once(Segments(bottom, length, top, theta, slope, span, level, ends, topology.above, *by_tip))
+    sizes = theta, jnp.log(theta), slope
+    return once(Segments(bottom, length, top, *sizes, span, level, ends, topology.up, topology.above, *by_tip))
 
 
 def locate(segments: Segments, tip: Int[Array, " point"], height: Float[Array, " point"]) -> Int[Array, " point"]:
@@ -75,10 +79,22 @@ def locate(segments: Segments, tip: Int[Array, " point"], height: Float[Array, "
     return first(segments.on_path[tip] & within)
 
 
+def ascend(
+    segments: Segments, start: Int[Array, " point"], place: Float[Array, " point"], ends: Float[Array, " segment"]
+) -> Int[Array, " point"]:
+    """As `locate`, in heights or in levels, by walking up from `start`. Few coalescences lie far above their first chance."""
+
+    def step(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        reached = once(jnp.where(place >= ends[carry[0]], segments.up[carry[0]], carry[0]))
+        return reached, (reached != carry[0]).any()
+
+    return jax.lax.while_loop(lambda carry: carry[1], step, (start, jnp.ones((), bool)))[0]
+
+
 def climb(segments: Segments, segment: Array, height: Array) -> tuple[Array, Array]:
     """Λ from the bottom of `segment` up to `height`, and log θ there."""
     gained, log_growth = _climb(height - segments.bottom[segment], segments.theta[segment], segments.slope[segment])
-    return gained, jnp.log(segments.theta)[segment] + log_growth
+    return gained, segments.log_theta[segment] + log_growth
 
 
 def to_level(segments: Segments, tip: Int[Array, " point"], height: Float[Array, " point"]) -> tuple[Array, Array]:
@@ -92,13 +108,18 @@ def to_height(segments: Segments, tip: Int[Array, " point"], level: Float[Array,
     """The height, and log θ, at `level` on the path from `tip`."""
     low, high = segments.level_range
     segment = first(segments.on_path[tip] & (low[None, :] <= level[:, None]) & (level[:, None] < high[None, :]))
+    return height_in(segments, segment, level)
+
+
+def height_in(segments: Segments, segment: Array, level: Array) -> tuple[Array, Array]:
+    """The height, and log θ, at `level` in `segment`."""
     gained = level - segments.level[segment]
     log_growth = segments.slope[segment] * gained
     flat = jnp.abs(log_growth) < 1e-8
     safe = jnp.where(flat, 1.0, log_growth)
     ratio = jnp.where(flat, 1 + log_growth / 2, jnp.expm1(safe) / safe)
     height = segments.bottom[segment] + segments.theta[segment] * gained * ratio
-    return height, jnp.log(segments.theta)[segment] + log_growth
+    return height, segments.log_theta[segment] + log_growth
 
 
 def first_arrival(uniform: Float[Array, " node"], start: Array, end: Array) -> tuple[Int[Array, ""], Float[Array, ""]]:

@@ -1,5 +1,7 @@
 """Flips: proposals of a new assignment (BEAST's sequence reassignment). Each is symmetric, and is decided locus by locus."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ from jaxtyping import Array, Int
 from allopp_ppl.model.spec import ModelSpec
 from allopp_ppl.model.strays import at_home
 from allopp_ppl.moves.chain import Chain
-from allopp_ppl.moves.chance import index_below, uniforms
+from allopp_ppl.moves.chance import index_below
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.proposal import Proposal, unchanged
 from allopp_ppl.moves.responses.carry import CARRY
@@ -17,13 +19,17 @@ from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
 from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.responses.trade import TRADE
 from allopp_ppl.moves.workload import between
-from allopp_ppl.trees.arrays import ancestry, choose, put
+from allopp_ppl.trees.arrays import choose, descendants, put
 from allopp_ppl.trees.gene_tree import GeneTree, parents
 from allopp_ppl.trees.species_tree import Topology
 
-INDIVIDUAL, GENE_CLADE, SPECIES_CLADE, ALLELE = range(4)
+INDIVIDUAL, GENE_CLADE, SPECIES_CLADE, ALLELE, ALLELE_CLADE = range(5)
 SEQUENCES_A_TURN, MOST_TURNS = 16, 6
 USEFUL_ACCEPTANCE = 0.1
+ALLELE_TRIES, MOST_ALLELE_TURNS = (
+    48,
+    12,
+)  # over all loci. With few, the topology waits for a rare change of phase at one
 
 
 def _flip(
@@ -37,11 +43,14 @@ def _flip(
         np.eye(len(taxa.subgenomes), dtype=bool)[:, taxa.species_of_tip],
     )
 
-    under_node = ancestry(parents(tree))[: tree.capacity, tree.capacity + index_below(uniform[1], tree.size - 1)]
+    n, parent, node = tree.capacity, parents(tree), index_below(uniform[1], tree.size - 1)
+    if spec.alleles:  # a clade on a long stem has met no others on its way, and might have come by another
+        stem = jnp.where(tree.real, tree.node_height[parent[n:]] - tree.height, 0.0)
+        node = jnp.where(who == ALLELE_CLADE, choose(uniform[1], stem), node)
+    under_node = descendants(parent, n + node)[:n]
     clade_species = jnp.any(tips_of & topology.above[None, : taxa.tips, index_below(uniform[1], taxa.nodes)], 1)
-    among = (
-        jnp.stack([polyploid, (same & under_node[None, :]).any(1), clade_species[species], polyploid])[who] & polyploid
-    )
+    kinds = [polyploid, (same & under_node[None, :]).any(1), clade_species[species], polyploid, under_node]
+    among = jnp.stack(kinds)[who] & polyploid
     one = choose(uniform[0], among)
     chosen = jnp.where((who == INDIVIDUAL) | (who == ALLELE), same[one] & polyploid, among)
 
@@ -61,18 +70,22 @@ def _flip(
     if not spec.alleles:
         return flipped
 
-    # One allele moves to a subgenome that has room, or trades subgenomes with another of its individual.
+    # One allele moves to another subgenome, or trades subgenomes with another of its individual.
     tip, other = base[one] + a[one], choose(uniform[1], same[one] & polyploid)
-    has_room = spec.strays | ((same[one] & (tree.tip_of == tip)).sum() < 2)  # with strays, the prior weighs a surplus
-    alone = jnp.where(has_room, put(tree.tip_of, one, tip), tree.tip_of)
     traded = put(put(tree.tip_of, one, tree.tip_of[other]), other, tree.tip_of[one])
-    return jnp.where((who == ALLELE) & polyploid.any(), jnp.where(uniform[3] < 0.5, alone, traded), flipped)
+    moved = jnp.where(uniform[3] < 0.5, put(tip_of, one, tip), traded)
+    flipped = jnp.where((who == ALLELE) & polyploid.any(), moved, flipped)
+    is_crowded = ((same & (flipped[:, None] == flipped[None, :])).sum(1) > 2) & polyploid
+    return (
+        flipped if spec.strays else jnp.where(is_crowded.any(), tip_of, flipped)
+    )  # with strays, the prior weighs a surplus
 
 
 def flip(turn: Turn, who: Int[Array, ""], chain: Chain) -> Proposal:
-    """Swap two subgenomes: in one individual, in all with a sequence under a gene node, or in a clade's species."""
+    """Swap two subgenomes: in one individual, in all with a sequence under a gene node, in a clade's species, or in
+    just the alleles under a gene node."""
     state, spec, loci = chain.state, turn.model.spec, turn.loci
-    uniform = uniforms(turn.key, len(spec.loci), 4)
+    uniform = turn.locus_uniforms(4)
     tip_of = jax.vmap(lambda *each: _flip(spec, who, state.topology, *each))(
         state.genes, loci.individual, loci.species, uniform
     )
@@ -87,8 +100,16 @@ def _move(name: str, who: int, response: Part) -> Move:
         Part(flip, who),
         response=response,
         by_locus=True,
-        applies=lambda model: model.spec.taxa.polyploids > 0 and (model.spec.alleles or who != ALLELE),
+        applies=lambda model: model.spec.taxa.polyploids > 0 and (model.spec.alleles or who < ALLELE),
         useful_acceptance=USEFUL_ACCEPTANCE,
+    )
+
+
+def _for_alleles(name: str, who: int) -> Move:
+    return replace(
+        _move(name, who, STILL),
+        turns=lambda work: between(1, ALLELE_TRIES / work.loci, MOST_ALLELE_TURNS),
+        useful_acceptance=Move.useful_acceptance,
     )
 
 
@@ -101,6 +122,7 @@ MOVES = [
     _move("flip species clade", SPECIES_CLADE, STILL),
     _move("flip species clade, carry", SPECIES_CLADE, CARRY),
     _move("flip species clade, redraw", SPECIES_CLADE, REDRAW),
-    _move("flip allele", ALLELE, STILL),
+    _for_alleles("flip allele", ALLELE),
+    _for_alleles("flip allele clade", ALLELE_CLADE),
     _move("flip allele, redraw", ALLELE, REDRAW),
 ]

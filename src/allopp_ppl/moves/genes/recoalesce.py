@@ -6,16 +6,13 @@ sequences favour and the coalescent does not, so it may also go `NEXT_DOOR`: to 
 in place.
 """
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from allopp_ppl.model.coalescent import log_coalescent
-from allopp_ppl.model.substitution import process_of
 from allopp_ppl.moves.chain import Chain
 from allopp_ppl.moves.chance import index_below
-from allopp_ppl.moves.genes.locus_by_locus import Walk, all_at_once, one_by_one
-from allopp_ppl.moves.genes.rejoin import Levelled, levelled, rejoin
+from allopp_ppl.moves.genes.locus_by_locus import Tries, try_on_genes
+from allopp_ppl.moves.genes.rejoin import Levelled, rejoin
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.state import Tally
 from allopp_ppl.moves.workload import FEW_LOCI, Workload, between
@@ -69,18 +66,12 @@ def _propose(
 
 def recoalesce(turn: Turn, where: Array, chain: Chain) -> tuple[Chain, Tally]:
     model, state = turn.model, chain.state
-    segments, process = model.segments(state.topology, state.sites), process_of(model.spec, state.sites)
+    segments = model.segments(state.topology, state.sites)
     has_legs = model.execution.glides and model.spec.taxa.is_network
     shared = segments, _leg_ends(model.spec.taxa, segments, state.topology) if has_legs else None, where
-    start = jax.vmap(levelled, (None, 0))(segments, state.genes), state.log_likelihood, Tally(*jnp.zeros(3))
-    repeat, steps = (
-        one_by_one if model.execution.large_trees else all_at_once,
-        jnp.full(len(model.spec.loci), turn.effort.recoalescences),
-    )
-    (genes, *_), likelihood, tally = repeat(
-        turn, Walk(_propose, 2 * state.genes.capacity + 2, shared, None, steps), process, start
-    )
-    state = state._replace(genes=genes, log_likelihood=likelihood, log_coalescent=log_coalescent(segments, genes))
+    steps = jnp.full(len(state.genes.size), turn.effort.recoalescences)
+    tries = Tries(_propose, 2 * state.genes.capacity + 2, shared, None, steps)
+    state, tally = try_on_genes(turn, tries, state, segments, model.execution.large_trees)
     return chain._replace(state=state), tally
 
 

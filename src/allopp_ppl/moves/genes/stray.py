@@ -12,22 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from allopp_ppl.model.coalescent import log_coalescent
 from allopp_ppl.model.spec import ModelSpec
 from allopp_ppl.model.strays import (
     PENDANT_MEDIAN,
     PENDANT_SPREAD,
     at_home,
+    count_sources,
     log_assignment,
     log_pendant_density,
-    log_sources,
     stray_rates,
 )
-from allopp_ppl.model.substitution import process_of
 from allopp_ppl.moves.chain import Chain
-from allopp_ppl.moves.chance import index_below, uniforms
-from allopp_ppl.moves.genes.locus_by_locus import Walk, all_at_once, one_by_one
-from allopp_ppl.moves.genes.rejoin import Levelled, levelled, rejoin
+from allopp_ppl.moves.chance import index_below
+from allopp_ppl.moves.genes.locus_by_locus import Tries, try_on_genes
+from allopp_ppl.moves.genes.rejoin import Levelled, rejoin
 from allopp_ppl.moves.genes.suspects import DOUBTFUL, Suspects, suspects_of
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.proposal import Proposal, unchanged
@@ -43,6 +41,7 @@ from allopp_ppl.trees.taxa import Taxa
 HOME, NEIGHBOUR, PARALOGUE, ANYWHERE = 0.4, 0.25, 0.25, 0.1  # the chances of each kind of new source
 SEQUENCES_A_TURN, MOST_TURNS = 12, 4
 WEIGHT_A_TRY, FEWEST_TRIES, TRIES_IN_ALL, MOST_TRIES = 8.0, 3, 150, 200
+AFFORDABLE, AFFORDABLE_A_LOCUS = 3000, 15  # tries in a sweep; a genus has hundreds of strays
 PLAIN_CUTS = 0.3  # of the tries change no source, so that the rest of the tree adapts
 
 
@@ -74,7 +73,7 @@ def _new_source(
 def _reassign(turn: Turn, _: tuple, chain: Chain) -> Proposal:
     """A paralogue's own length changes the likelihood, which a still tree keeps. So it makes and ends none."""
     genes, propose = chain.state.genes, partial(_new_source, turn.model.spec.taxa, False)
-    _one, new, ratio = jax.vmap(propose)(suspects_of(turn, chain), genes, uniforms(turn.key, len(genes.size), 3))
+    _one, new, ratio = jax.vmap(propose)(suspects_of(turn, chain), genes, turn.locus_uniforms(3))
     tip_of = select(ratio > -jnp.inf, new.tip_of, genes.tip_of)
     return unchanged(chain.state)._replace(tip_of=tip_of, moved=tip_of != genes.tip_of, locus_hastings=ratio)
 
@@ -84,8 +83,8 @@ def _propose(
 ) -> tuple[Levelled, Array]:
     (segments, rates), tree, is_plain = shared, current.tree, uniform[3] < PLAIN_CUTS
     one, new, log_hastings = once(_new_source(spec.taxa, True, suspects, tree, uniform))
-    log_prior = partial(log_sources, spec, rates, suspects.individual, suspects.species)
-    log_ratio = jnp.where(is_plain, 0.0, log_hastings + log_prior(new) - log_prior(tree))
+    before, after = (count_sources(spec, suspects.individual, suspects.species, each) for each in (tree, new))
+    log_ratio = jnp.where(is_plain, 0.0, log_hastings + after.log_chance(rates) - before.log_chance(rates))
     source, joint = new.tip_of[one], current.parent[one] - tree.capacity
     moved = Levelled(
         new, put(current.tip, one, source), put(current.level, one, segments.tip_level[source]), current.parent
@@ -108,20 +107,17 @@ def redraw(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     model, state, tuning, suspects = turn.model, chain.state, chain.tuning, suspects_of(turn, chain)
     segments, spec = model.segments(state.topology, state.sites), model.spec
     fewest = max(FEWEST_TRIES, TRIES_IN_ALL // len(spec.loci))
-    steps = jnp.clip(suspects.weight.sum(1) / WEIGHT_A_TRY, fewest, MOST_TRIES).astype(int)
-    walk = Walk(
-        partial(_propose, spec), 2 * state.genes.capacity + 3, (segments, stray_rates(state.sites)), suspects, steps
+    weight, budget = suspects.weight.sum(1), max(AFFORDABLE, AFFORDABLE_A_LOCUS * len(spec.loci))
+    weight_a_try = jnp.maximum(WEIGHT_A_TRY, model.shards.whole(weight).sum() / budget)
+    steps, shared = (
+        jnp.clip(weight / weight_a_try, fewest, MOST_TRIES).astype(int),
+        (segments, stray_rates(state.sites)),
     )
-    start = jax.vmap(levelled, (None, 0))(segments, state.genes), state.log_likelihood, Tally(*jnp.zeros(3))
-    repeat = one_by_one if model.execution.path_chunks else all_at_once
-    (genes, *_rest), likelihood, tally = repeat(turn, walk, process_of(spec, state.sites), start)
-    state = state._replace(
-        genes=genes,
-        log_likelihood=likelihood,
-        log_coalescent=log_coalescent(segments, genes),
-        log_assignment=log_assignment(spec, state.sites, turn.loci, genes),
-    )
-    excess = jax.vmap(partial(_is_stray, spec))(suspects, genes) - tuning.strayed
+    tries = Tries(partial(_propose, spec), 2 * state.genes.capacity + 3, shared, suspects, steps)
+    state, tally = try_on_genes(turn, tries, state, segments, model.execution.path_chunks > 0)
+    genes = state.genes
+    state = state._replace(log_assignment=log_assignment(spec, state.sites, turn.loci, genes))
+    excess = model.shards.whole(jax.vmap(partial(_is_stray, spec))(suspects, genes)) - tuning.strayed
     strayed = tuning.strayed + turn.adapting * excess / (chain.sweeps + 1 / DOUBTFUL)
     return chain._replace(state=state, tuning=tuning._replace(strayed=strayed)), tally
 

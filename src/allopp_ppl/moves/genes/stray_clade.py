@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from allopp_ppl.moves.chain import Chain
-from allopp_ppl.moves.chance import index_below, uniforms
+from allopp_ppl.moves.chance import index_below
 from allopp_ppl.moves.genes.suspects import Suspects, suspects_of
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.proposal import Proposal, unchanged
@@ -40,7 +40,7 @@ def _swap(taxa: Taxa, suspects: Suspects, tree: GeneTree, uniform: Array) -> Int
 
 def swap(turn: Turn, _: tuple, chain: Chain) -> Proposal:
     genes, propose = chain.state.genes, partial(_swap, turn.model.spec.taxa)
-    tip_of = jax.vmap(propose)(suspects_of(turn, chain), genes, uniforms(turn.key, len(genes.size), 5))
+    tip_of = jax.vmap(propose)(suspects_of(turn, chain), genes, turn.locus_uniforms(5))
     return unchanged(chain.state)._replace(tip_of=tip_of, moved=tip_of != genes.tip_of)
 
 

@@ -22,4 +22,5 @@ class Suspects(NamedTuple):
 def suspects_of(turn: Turn, chain: Chain) -> Suspects:
     tuning = chain.tuning
     weight = tuning.suspicion + DOUBTFUL_WEIGHT * jnp.minimum(tuning.strayed / DOUBTFUL, 1.0)
-    return Suspects(turn.loci.species, turn.loci.individual, weight * chain.state.genes.real_sequence, tuning.neighbour)
+    weight, neighbour = turn.model.shards.own((weight, tuning.neighbour))
+    return Suspects(turn.loci.species, turn.loci.individual, weight * chain.state.genes.real_sequence, neighbour)

@@ -16,8 +16,9 @@ from jaxtyping import Array, Bool, Float
 from numpyro.distributions import biject_to
 
 from allopp_ppl.data.packing import Loci
-from allopp_ppl.model.coalescent import Placement, place
 from allopp_ppl.model.joint import GENE_SITES, Model, log_terms, traced
+from allopp_ppl.model.placement import Placement
+from allopp_ppl.model.strays import Sources, sources_of
 from allopp_ppl.moves.entries import POWER_OF_HEIGHT
 from allopp_ppl.moves.state import State
 from allopp_ppl.trees.arrays import ancestry, first
@@ -28,9 +29,10 @@ from allopp_ppl.trees.taxa import Taxa
 
 
 class Frame(NamedTuple):
-    """What the coordinates of the gene nodes hold fixed."""
+    """What the coordinates hold fixed."""
 
     placement: Placement
+    sources: Sources | None
     above: Bool[Array, "locus coalescence coalescence"]  # ancestors in the same segment, and the node itself
     unbounded: Bool[Array, "locus coalescence"]  # a gene root above the species root
 
@@ -116,45 +118,51 @@ def shared_sites(model: Model, state: State, coordinates: Sites) -> tuple[Sites,
     return sites, jnp.stack(jacobians).sum()
 
 
+def rated_lengths(model: Model, genes: GeneTree) -> Float[Array, " rate"]:
+    """Of the gene trees whose clock rates are free, on all devices."""
+    return model.shards.whole(genes.length)[model.spec.loci_with("rate")]
+
+
 def _rate_offset(model: Model, genes: GeneTree, log_root: Array) -> Float[Array, " rate"]:
-    return jnp.log(genes.length)[model.spec.loci_with("rate")] - log_root
+    return jnp.log(rated_lengths(model, genes)) - log_root
 
 
-def to_coordinates(model: Model, state: State) -> tuple[Sites, Frame]:
+def to_coordinates(model: Model, loci: Loci, state: State) -> tuple[Sites, Frame]:
     taxa, genes, n = model.spec.taxa, state.genes, state.genes.capacity
     coordinates, segments = shared_coordinates(model, state), model.segments(state.topology, state.sites)
-    placement = place(segments, genes)
+    placement = model.place(segments, genes)
     segment, parent = placement.segment, jax.vmap(parents)(genes)[:, n:] - n
     is_nested = (parent != jnp.arange(n - 1)[None, :]) & (jnp.take_along_axis(segment, parent, 1) == segment)
     unbounded = genes.real & ~is_nested & (segment == taxa.nodes - 1)
     rise = genes.height - segments.bottom[segment]
     room = jnp.where(is_nested, jnp.take_along_axis(rise, parent, 1), segments.length[segment])
-    coordinates["gene_height"] = jnp.where(
-        genes.real, jnp.where(unbounded, jnp.log(rise / room), _logit(rise, room)), 0.0
+    coordinates["gene_height"] = model.shards.whole(
+        jnp.where(genes.real, jnp.where(unbounded, jnp.log(rise / room), _logit(rise, room)), 0.0)
     )
     if model.execution.glides and model.spec.uses("rate"):
         coordinates["rate"] += _rate_offset(model, genes, coordinates["node_height"][0])
     if model.spec.uses("clock_sd"):
-        coordinates["branch_deviate"] = genes.deviate
+        coordinates["branch_deviate"] = model.shards.whole(genes.deviate)
     above = jax.vmap(ancestry)(jnp.where(is_nested, parent, jnp.arange(n - 1)[None, :]))
-    return coordinates, Frame(placement, above, unbounded)
+    return coordinates, Frame(placement, sources_of(model.spec, loci, genes), above, unbounded)
 
 
 def from_coordinates(model: Model, loci: Loci, state: State, frame: Frame, coordinates: Sites) -> tuple[Array, State]:
-    """The model's log density in these coordinates, and the state at them, whose gene trees are not yet sorted."""
+    """The model's log density in these coordinates, and the state at them."""
     taxa, topology, genes = model.spec.taxa, state.topology, state.genes
     sites, log_jacobian = _species_heights(taxa, topology, coordinates)
     active, jacobians = active_slots(taxa, topology), [log_jacobian]
+    own = model.shards.own({name: coordinates[name] for name in GENE_SITES if name in coordinates})
 
-    bottom, segment, value = node_heights(taxa, topology, sites), frame.placement.segment, coordinates["gene_height"]
+    bottom, segment, value = node_heights(taxa, topology, sites), frame.placement.segment, own["gene_height"]
     length, log_fraction = (
         jnp.where(has_parent(topology.up), bottom[topology.up] - bottom, bottom[taxa.nodes - 1]),
         log_sigmoid(value),
     )
     steps = jnp.where(frame.unbounded, value, log_fraction)
     log_rise = jnp.where(frame.above, steps[:, None, :], 0.0).sum(2) + jnp.log(length)[segment]
-    jacobians.append(jnp.where(genes.real, log_rise + jnp.where(frame.unbounded, 0.0, log_fraction - value), 0.0).sum())
-    sites["gene_height"] = jnp.where(genes.real, bottom[segment] + jnp.exp(log_rise), 1.0)
+    log_stretch = jnp.where(genes.real, log_rise + jnp.where(frame.unbounded, 0.0, log_fraction - value), 0.0)
+    sites |= own | {"gene_height": jnp.where(genes.real, bottom[segment] + jnp.exp(log_rise), 1.0)}
     if model.execution.glides and model.spec.uses("rate"):
         offset = _rate_offset(model, genes._replace(height=sites["gene_height"]), coordinates["node_height"][0])
         coordinates = {**coordinates, "rate": coordinates["rate"] - offset}
@@ -165,9 +173,10 @@ def from_coordinates(model: Model, loci: Loci, state: State, frame: Frame, coord
             jacobians.append(log_jacobian)
         return sites[name]
 
-    terms = log_terms(traced(model, value_of, loci, topology, genes, frame.placement))
-    total = jnp.stack([*jacobians, *(term.sum() for term in terms.values())]).sum()
+    terms = log_terms(traced(model, value_of, loci, topology, genes, frame.placement, frame.sources))
     by_locus = [terms.pop(name) for name in ("coalescent", "likelihood", "assignment")]
-    log_prior = jnp.stack([term.sum() for name, term in terms.items() if name not in GENE_SITES]).sum()
+    of_genes = jnp.stack([term.sum() for term in (log_stretch, *by_locus, *map(terms.pop, own))]).sum()
+    log_prior = jnp.stack([term.sum() for term in terms.values()]).sum()
+    total = model.shards.total(of_genes) + log_prior + jnp.stack(jacobians).sum()
     genes = genes._replace(height=sites.pop("gene_height"), deviate=sites.pop("branch_deviate", genes.deviate))
     return total, State(topology, sites, genes, log_prior, *by_locus)

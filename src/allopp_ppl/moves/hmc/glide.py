@@ -6,17 +6,16 @@ as nodes cross from one segment to the next. Each clock rate makes up for the ch
 sequences would resist most.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from allopp_ppl.moves.chain import Chain, nudge
 from allopp_ppl.moves.entries import shifted_sites
-from allopp_ppl.moves.hmc.coordinates import shared_coordinates, shared_sites
+from allopp_ppl.moves.hmc.coordinates import rated_lengths, shared_coordinates, shared_sites
 from allopp_ppl.moves.hmc.leapfrog import leapfrog
 from allopp_ppl.moves.move import Move, Part, Turn
-from allopp_ppl.moves.responses.carry import carry
+from allopp_ppl.moves.responses.carry import carry, waits_of
 from allopp_ppl.moves.state import State, Tally, evaluate
 
 FARTHEST = 2.2  # in standard deviations; a longer trajectory turns back
@@ -27,28 +26,28 @@ def glide(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     model, loci, state, tuning = turn.model, turn.completed, chain.state, chain.tuning
     factor = tuning.glide_factor  # a square root of the inverse mass matrix, in the coordinates of `hmc`
     taxa, topology, genes = model.spec.taxa, state.topology, state.genes
-    old, coordinates = model.segments(topology, state.sites), shared_coordinates(model, state)
+    waits, coordinates = waits_of(model, state), shared_coordinates(model, state)
     names, sizes = zip(*shifted_sites(taxa), strict=True)
     start = jnp.concatenate([coordinates[name].reshape(-1) for name in names])
+
+    lengths = rated_lengths(model, genes)
 
     def log_density(position: Float[Array, " entry"]) -> tuple[Array, State]:
         parts = jnp.split(position, np.cumsum(sizes)[:-1].tolist())
         moved = {name: part.reshape(coordinates[name].shape) for name, part in zip(names, parts, strict=True)}
         sites, log_jacobian = shared_sites(model, state, moved)
-        carried, by_locus = jax.vmap(carry, (None, None, 0, 0))(
-            old, model.segments(topology, sites), genes, genes.tip_of
-        )
+        carried, by_locus = carry(model, waits, model.segments(topology, sites), genes)
         if model.spec.uses("rate"):
-            slowing = (genes.length / carried.length)[model.spec.loci_with("rate")]
+            slowing = lengths / rated_lengths(model, carried)
             sites, log_jacobian = {**sites, "rate": sites["rate"] * slowing}, log_jacobian + jnp.log(slowing).sum()
         reached = evaluate(model, loci, topology, sites, carried, state.log_assignment)
         by_locus += reached.log_coalescent + reached.log_likelihood
-        return reached.log_prior + log_jacobian + by_locus.sum(), reached
+        return reached.log_prior + log_jacobian + model.shards.total(by_locus.sum()), reached
 
     whiten = (lambda x: (factor * x[None, :]).sum(1), lambda x: (factor * x[:, None]).sum(0))
     step_size = jnp.exp(tuning.log_glide_step)
     steps = jnp.minimum(jnp.ceil(FARTHEST / step_size).astype(int), turn.effort.glide_steps)
-    end = leapfrog(turn.key, state, start, log_density, whiten, step_size, steps)
+    end = leapfrog(turn, state, start, log_density, whiten, step_size, steps)
     nudged = nudge(tuning.log_glide_step, chain.window.trajectories, end.acceptance - ACCEPTANCE)
     tuning = tuning._replace(log_glide_step=jnp.where(turn.adapting, nudged, tuning.log_glide_step))
     return chain._replace(state=end.state, tuning=tuning, glide_gradient=end.gradient), end.tally

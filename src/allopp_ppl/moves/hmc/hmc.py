@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -14,7 +13,6 @@ from allopp_ppl.moves.hmc.crowding import crowding
 from allopp_ppl.moves.hmc.leapfrog import leapfrog
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.state import State, Tally
-from allopp_ppl.trees.gene_tree import sort_by_height
 from allopp_ppl.trees.species_tree import Sites
 
 ACCEPTANCE = 0.75
@@ -48,11 +46,12 @@ def _from_blocks(model: Model, blocks: Blocks, like: Sites) -> Sites:
 def hmc(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     model, loci, state, tuning, window = turn.model, turn.completed, chain.state, chain.tuning, chain.window
     metric, step_size = tuning.metric, jnp.exp(tuning.log_step_size)
-    coordinates, frame = to_coordinates(model, state)
+    coordinates, frame = to_coordinates(model, loci, state)
     start = to_blocks(model, coordinates)
-    gene_class = jnp.where(frame.unbounded, metric.gene.shape[1] - 1, frame.placement.segment)
+    unbounded, segment, real = model.shards.whole((frame.unbounded, frame.placement.segment, state.genes.real))
+    gene_class = jnp.where(unbounded, metric.gene.shape[1] - 1, segment)
     gene_scale = jnp.take_along_axis(metric.gene, gene_class, 1)
-    crowded = crowding(model.spec.taxa, state.topology, frame.placement.segment, state.genes.real)
+    crowded = crowding(model.spec.taxa, state.topology, segment, real)
     narrowing = jnp.minimum(jnp.sqrt(metric.crowding / crowded), 1.5)
     factor = metric.dense * jnp.pad(narrowing, (0, start.dense.size - len(crowded)), constant_values=1.0)[:, None]
 
@@ -65,13 +64,12 @@ def hmc(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
         return from_coordinates(model, loci, state, frame, _from_blocks(model, position, coordinates))
 
     both_ways = partial(whiten, factor), partial(whiten, factor.T)
-    end = leapfrog(turn.key, state, start, log_density, both_ways, step_size, turn.effort.leapfrog_steps)
-    genes = jax.vmap(sort_by_height)(end.state.genes)
-    visit = Visit(end.position, end.gradient, jnp.where(genes.real, gene_class, -1), crowded, end.acceptance)
+    end = leapfrog(turn, state, start, log_density, both_ways, step_size, turn.effort.leapfrog_steps)
+    visit = Visit(end.position, end.gradient, jnp.where(real, gene_class, -1), crowded, end.acceptance)
     nudged = nudge(tuning.log_step_size, window.trajectories, end.acceptance - ACCEPTANCE)
     tuning = tuning._replace(log_step_size=jnp.where(turn.adapting, nudged, tuning.log_step_size))
     window = window._replace(trajectories=window.trajectories + turn.adapting)
-    return chain._replace(state=end.state._replace(genes=genes), tuning=tuning, window=window, visit=visit), end.tally
+    return chain._replace(state=end.state, tuning=tuning, window=window, visit=visit), end.tally
 
 
 MOVES = [Move("hmc", lambda work: work.glides, Part(hmc))]

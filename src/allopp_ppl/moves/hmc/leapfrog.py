@@ -9,7 +9,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from allopp_ppl.moves import state as metropolis
-from allopp_ppl.moves.chance import Key, uniforms
+from allopp_ppl.moves.chance import uniforms
+from allopp_ppl.moves.move import Turn
 from allopp_ppl.moves.state import State, Tally
 from allopp_ppl.trees.arrays import select
 
@@ -25,7 +26,7 @@ class Trajectory(NamedTuple):
 
 
 def leapfrog(
-    key: Key,
+    turn: Turn,
     state: State,
     start: Any,
     log_density: Callable[[Any], tuple[Array, State]],
@@ -34,8 +35,8 @@ def leapfrog(
     steps: Array | int,
 ) -> Trajectory:
     """`whiten` multiplies by a square root of the inverse mass matrix, and by its transpose."""
-    flat, unflatten = ravel_pytree(start)
-    uniform = uniforms(key, len(flat) + 2)
+    (flat, unflatten), shards = ravel_pytree(start), turn.model.shards
+    uniform = uniforms(turn.key, len(flat) + 2)
     momentum = unflatten(jax.lax.erf_inv(2 * uniform[2:] - 1) * 2**0.5)
     step_size = step_size * (0.6 + 0.8 * uniform[0])
 
@@ -47,6 +48,7 @@ def leapfrog(
         position, moving, _, _, _, at_start = carry
         position = jax.tree.map(lambda x, v: x + (index > 0) * step_size * v, position, whiten[0](moving))
         (value, reached), gradient = jax.value_and_grad(log_density, has_aux=True)(position)
+        gradient = shards.mean(gradient)
         kick = jnp.where((index == 0) | (index == steps), 0.5, 1.0) * step_size
         moving = jax.tree.map(lambda p, g: p + kick * g, moving, whiten[1](gradient))
         return position, moving, value, reached, gradient, select(index == 0, (value, gradient), at_start)
@@ -58,7 +60,7 @@ def leapfrog(
     in_order = jax.vmap(  # rounding can make a tie
         lambda tree: ((tree.node_height[tree.children] < tree.height[:, None]).all(1) | ~tree.real).all()
     )(reached.genes)
-    change = jnp.where(in_order.all() | jnp.isnan(value), value - start_value, -jnp.inf)
+    change = jnp.where(shards.all(in_order) | jnp.isnan(value), value - start_value, -jnp.inf)
     kinetic = energy(momentum) - energy(final_momentum)
     accepted, tally = metropolis.decide(uniform[1], change, kinetic)
     acceptance = jnp.nan_to_num(jnp.exp(jnp.minimum(change + kinetic, 0.0)))

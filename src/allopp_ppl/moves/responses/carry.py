@@ -6,45 +6,67 @@ latest of its two children and the meeting of their populations. The topology is
 Jacobian, θ'(t')/θ(t) for each coalescence, cancels the 1/θ of the density.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
+from allopp_ppl.model.joint import Model
+from allopp_ppl.model.placement import meetings
+from allopp_ppl.model.pruning import at, set_at
 from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.proposal import Proposal
 from allopp_ppl.moves.state import State
-from allopp_ppl.trees.arrays import over_loci
-from allopp_ppl.trees.gene_tree import GeneTree, representatives, sort_by_height
-from allopp_ppl.trees.segments import Segments, to_height, to_level
+from allopp_ppl.trees.arrays import once, over_loci
+from allopp_ppl.trees.gene_tree import GeneTree
+from allopp_ppl.trees.segments import Segments, ascend, climb, height_in
 
 
-def carry(
-    old: Segments, new: Segments, tree: GeneTree, tip_of: Int[Array, " sequence"]
-) -> tuple[GeneTree, Float[Array, ""]]:
-    n = tree.capacity
-    left, right = representatives(tree)[tree.children].T
+class Waits(NamedTuple):
+    wait: Float[Array, "locus coalescence"]
+    log_theta: Float[Array, "locus coalescence"]
 
-    def meeting(segments: Segments, tips: Array) -> Array:
-        return segments.level[segments.ancestor[tips[left], tips[right]]]
 
-    inner, log_theta = to_level(old, tree.tip_of[left], tree.height)
-    level = jnp.concatenate([old.tip_level[tree.tip_of], inner])
-    wait = inner - jnp.maximum(level[tree.children].max(1), meeting(old, tree.tip_of))
-    floor = meeting(new, tip_of)
+def waits_of(model: Model, state: State) -> Waits:
+    segments, genes = model.segments(state.topology, state.sites), state.genes
+    segment, meeting, *_ = model.place(segments, genes)
+    gained, log_theta = climb(segments, segment, jnp.where(genes.real, genes.height, segments.bottom[segment]))
+    level = once(jnp.concatenate([jnp.full(genes.tip_of.shape, -jnp.inf), segments.level[segment] + gained], 1))
+    left, right = (jnp.take_along_axis(level, genes.children[..., side], 1, mode="clip") for side in range(2))
+    floor = jnp.maximum(jnp.maximum(left, right), segments.level[meeting])
+    return once(Waits(level[:, genes.capacity :] - floor, log_theta))
 
-    def step(j: Array, level: Array) -> Array:
-        value = wait[j] + jnp.maximum(level[tree.children[j]].max(), floor[j])
-        return jax.lax.dynamic_update_index_in_dim(level, value, n + j, 0)
 
-    level = jax.lax.fori_loop(0, n - 1, step, jnp.concatenate([new.tip_level[tip_of], inner]))
-    height, new_log_theta = to_height(new, tip_of[left], level[n:])
-    carried = tree._replace(height=jnp.where(tree.real, height, 1.0), tip_of=tip_of)
-    return sort_by_height(carried), jnp.where(tree.real, new_log_theta - log_theta, 0.0).sum()
+def _stack_waits(segments: Segments, tree: GeneTree, wait: Float[Array, " coalescence"]) -> tuple[Array, Array, Array]:
+    """Each coalescence's level, its segment, and its *anchor*: the segment on whose foot its pile of waits stands."""
+    n, meeting = tree.capacity, meetings(segments, tree)
+
+    def step(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (level, anchor), (left, right), own = carry, at(tree.children, j), at(meeting, j)
+        child, floor = jnp.where(at(level, left) > at(level, right), left, right), at(segments.level, own)
+        below = at(level, child)
+        reached, own = once((at(wait, j) + jnp.maximum(below, floor), jnp.where(below > floor, at(anchor, child), own)))
+        return set_at(level, n + j, reached), set_at(anchor, n + j, own)
+
+    level, anchor = jax.lax.fori_loop(0, n - 1, step, (jnp.full(2 * n - 1, -jnp.inf), jnp.zeros(2 * n - 1, int)))
+    return level[n:], ascend(segments, meeting, level[n:], segments.level_range[1]), anchor[n:]
+
+
+def carry(model: Model, waits: Waits, new: Segments, genes: GeneTree) -> tuple[GeneTree, Float[Array, " locus"]]:
+    """The gene trees, with the assignment of `genes`, in the `new` segments; and the log Jacobian."""
+    fixed = jax.lax.stop_gradient(new)
+    level, segment, anchor = over_loci(model.execution.one_kernel, _stack_waits, (fixed,), (genes, waits.wait))
+    level += (new.level - fixed.level)[
+        anchor
+    ]  # nothing, but it gives the gradient without a pass back through the loop
+    height, log_theta = height_in(new, segment, level)
+    log_jacobian = jnp.where(genes.real, log_theta - waits.log_theta, 0.0).sum(1)
+    return genes._replace(height=once(jnp.where(genes.real, height, 1.0))), log_jacobian
 
 
 def _respond(turn: Turn, _: tuple, state: State, proposal: Proposal, new: Segments) -> tuple[GeneTree, Array]:
-    old = turn.model.segments(state.topology, state.sites)
-    return over_loci(turn.model.execution.one_kernel, carry, (old, new), (state.genes, proposal.tip_of))
+    return carry(turn.model, waits_of(turn.model, state), new, state.genes._replace(tip_of=proposal.tip_of))
 
 
 CARRY = Part(_respond)

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from allopp_ppl.data.packing import Loci
-from allopp_ppl.model.substitution import Process, process_of
+from allopp_ppl.model.substitution import Process
 from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.proposal import Proposal
 from allopp_ppl.moves.state import State
 from allopp_ppl.trees.arrays import once, over_loci
-from allopp_ppl.trees.gene_tree import GeneTree, representatives, sort_by_height
+from allopp_ppl.trees.gene_tree import GeneTree, representatives
 from allopp_ppl.trees.segments import Segments
 
 
@@ -29,7 +29,7 @@ def give_way(
     old: Segments, new: Segments, tree: GeneTree, sharp: Float[Array, ""]
 ) -> tuple[GeneTree, Float[Array, ""]]:
     n, tips = tree.capacity, once(tree.tip_of[representatives(tree)[tree.children]])
-    old_floor, floor = (sharp * jnp.sqrt(each.bottom)[each.ancestor[tips[:, 0], tips[:, 1]]] for each in (old, new))
+    old_floor, floor = (sharp * jnp.sqrt(each.bottom[each.ancestor[tips[:, 0], tips[:, 1]]]) for each in (old, new))
     before = once(sharp * jnp.sqrt(tree.node_height))
     gap = before[n:] - jnp.maximum(before[tree.children].max(1), old_floor)
     kept, floor = once((before[n:] + jnp.log(-jnp.expm1(-jnp.where(tree.real, gap, 1.0))), floor))
@@ -40,11 +40,11 @@ def give_way(
 
     after = jax.lax.fori_loop(0, n - 1, step, before)[n:]
     log_jacobian = jnp.where(tree.real, jnp.log(after / before[n:]) + before[n:] - after, 0.0).sum()
-    return sort_by_height(tree._replace(height=jnp.where(tree.real, (after / sharp) ** 2, 1.0))), log_jacobian
+    return tree._replace(height=jnp.where(tree.real, (after / sharp) ** 2, 1.0)), log_jacobian
 
 
 def _respond(turn: Turn, _: tuple, state: State, proposal: Proposal, new: Segments) -> tuple[GeneTree, Array]:
-    sharp = sharpness(turn.loci, process_of(turn.model.spec, state.sites))
+    sharp = sharpness(turn.loci, turn.model.process(state.sites))
     old = turn.model.segments(state.topology, state.sites)
     return over_loci(turn.model.execution.one_kernel, give_way, (old, new), (state.genes, sharp))
 

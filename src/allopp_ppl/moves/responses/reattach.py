@@ -112,7 +112,7 @@ def _respond(
 ) -> tuple[GeneTree, Array]:
     count = len(turn.model.spec.loci)
     old, keep = turn.model.segments(state.topology, state.sites), keeps_heights * (1 - FRESH_JUNCTIONS / count)
-    own = fold(turn.key, jnp.arange(count)), state.genes, proposal.tip_of, proposal.moved
+    own = turn.locus_keys(), state.genes, proposal.tip_of, proposal.moved
     return over_loci(turn.model.execution.one_kernel, reattach, (old, new, keep), own)
 
 

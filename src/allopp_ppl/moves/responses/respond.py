@@ -8,9 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from allopp_ppl.data.packing import Loci
-from allopp_ppl.model.coalescent import log_coalescent
 from allopp_ppl.model.strays import log_assignment
-from allopp_ppl.model.substitution import process_of
 from allopp_ppl.moves import state as metropolis
 from allopp_ppl.moves.chain import Chain, nudge
 from allopp_ppl.moves.chance import fold, uniforms
@@ -25,8 +23,8 @@ SHIFT_ACCEPTANCE = 0.33  # near the best for a two-humped step in one dimension
 
 
 def respond(turn: Turn, state: State, proposal: Proposal) -> tuple[State, Tally]:
-    key, model, loci, genes = turn.key, turn.model, turn.loci, state.genes
-    count, by_locus = len(model.spec.loci), turn.holds(lambda move: move.by_locus)
+    model, loci, genes, shards = turn.model, turn.loci, state.genes, turn.model.shards
+    count, by_locus = len(genes.size), turn.holds(lambda move: move.by_locus)
     log_prior = jax.lax.cond(
         by_locus, lambda: state.log_prior, lambda: model.log_prior(proposal.topology, proposal.sites)
     )
@@ -34,12 +32,12 @@ def respond(turn: Turn, state: State, proposal: Proposal) -> tuple[State, Tally]
     def attempt() -> tuple[GeneTree, Array, Array, Array]:
         new = model.segments(proposal.topology, proposal.sites)
         responded, log_hastings = turn.call(lambda move: move.response, state, proposal, new)
-        coalescent = log_coalescent(new, responded)
+        coalescent = model.log_coalescent(new, responded)
         fits = coalescent != -jnp.inf
         is_needed = turn.holds(lambda move: move.response is not STILL) & jnp.where(by_locus, fits.any(), fits.all())
 
         def given(loci: Loci) -> Callable[[], Array]:
-            return lambda: model.log_likelihood(loci, process_of(model.spec, state.sites), responded)
+            return lambda: model.log_likelihood(loci, model.process(state.sites), responded)
 
         ways = [lambda: state.log_likelihood, given(loci), *([] if loci.columns is None else [given(turn.completed)])]
         likelihood = jax.lax.switch(is_needed * jnp.where(turn.holds(lambda move: move.prunes), 1, len(ways) - 1), ways)
@@ -57,10 +55,12 @@ def respond(turn: Turn, state: State, proposal: Proposal) -> tuple[State, Tally]
             by_locus, lambda: log_assignment(model.spec, state.sites, loci, responded), lambda: state.log_assignment
         )
         change, log_hastings = change + assignment - state.log_assignment, log_hastings + proposal.locus_hastings
-    total = jnp.where(offered, change.sum() + log_prior - state.log_prior, -jnp.inf)
-    uniform = uniforms(key, count)
-    each, local_tally = metropolis.decide(uniform, jnp.where(proposal.moved.any(1), change, -jnp.inf), log_hastings)
-    whole, tally = metropolis.decide(uniform[0], total, log_hastings.sum() + proposal.log_hastings)
+    uniform, is_tried = shards.own(uniforms(turn.key, shards.loci)), (proposal.moved & genes.real_sequence).any(1)
+    each, local_tally = metropolis.decide(uniform, jnp.where(is_tried, change, -jnp.inf), log_hastings)
+    sums = jnp.stack([change.sum(), log_hastings.sum(), is_tried.sum(dtype=float), *local_tally[1:]])
+    total, all_hastings, *counts = shards.total(sums)
+    total = jnp.where(offered, total + log_prior - state.log_prior, -jnp.inf)
+    whole, tally = metropolis.decide(uniforms(turn.key), total, all_hastings + proposal.log_hastings)
 
     shared = select(
         whole & ~by_locus,
@@ -72,8 +72,7 @@ def respond(turn: Turn, state: State, proposal: Proposal) -> tuple[State, Tally]
         (responded, coalescent, likelihood, assignment),
         (genes, state.log_coalescent, state.log_likelihood, state.log_assignment),
     )
-    local_tally = local_tally._replace(tried=proposal.moved.any(1).sum(dtype=float))
-    return State(shared[0], shared[1], local[0], shared[2], *local[1:]), select(by_locus, local_tally, tally)
+    return State(shared[0], shared[1], local[0], shared[2], *local[1:]), select(by_locus, Tally(*counts), tally)
 
 
 def tune_step(turn: Turn, chain: Chain, entry: Array | int, tally: Tally) -> Chain:

@@ -11,7 +11,7 @@ from allopp_ppl.trees.segments import Segments
 
 
 def _respond(turn: Turn, _: tuple, state: State, proposal: Proposal, new: Segments) -> tuple[GeneTree, Array]:
-    return state.genes._replace(tip_of=proposal.tip_of), jnp.zeros(len(turn.model.spec.loci))
+    return state.genes._replace(tip_of=proposal.tip_of), jnp.zeros(len(proposal.tip_of))
 
 
 STILL = Part(_respond)

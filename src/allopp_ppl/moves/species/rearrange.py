@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -14,7 +15,6 @@ from allopp_ppl.moves.proposal import Proposal, unchanged
 from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
 from allopp_ppl.moves.species.spare_thetas import borrows, draw_theta, log_theta_density
 from allopp_ppl.moves.workload import Workload
-from allopp_ppl.trees.arrays import select
 from allopp_ppl.trees.species_tree import arrange, free_values, spread
 
 USEFUL_ACCEPTANCE = 0.01
@@ -28,13 +28,21 @@ def rearrange(turn: Turn, with_spares: Array, chain: Chain) -> Proposal:
     history = history._replace(theta=jnp.where(spare, drawn, history.theta)[history.lineage])
 
     edited, moved, log_hastings = replace(turn, key=fold(turn.key, 0)).call(lambda move: move.edit, state, history)
-    topology, edited = arrange(taxa, select(log_hastings > -jnp.inf, edited, history))
-    unused = borrows(taxa, topology) & with_spares
-    log_hastings += jnp.where(unused, log_theta_density(edited.theta, eta, shape), 0.0).sum()
-    log_hastings -= jnp.where(spare, log_theta_density(history.theta, eta, shape), 0.0).sum()
-    sites, moved = {**state.sites, **free_values(taxa, topology, edited)}, jnp.append(moved[: taxa.tips], False)
-    return unchanged(state)._replace(
-        topology=topology, sites=sites, moved=moved[state.genes.tip_of], log_hastings=log_hastings
+
+    def proposed() -> Proposal:
+        topology, arranged = arrange(taxa, edited)
+        unused = borrows(taxa, topology) & with_spares
+        log_spares = jnp.where(unused, log_theta_density(arranged.theta, eta, shape), 0.0).sum()
+        log_spares -= jnp.where(spare, log_theta_density(history.theta, eta, shape), 0.0).sum()
+        return unchanged(state)._replace(
+            topology=topology,
+            sites={**state.sites, **free_values(taxa, topology, arranged)},
+            moved=jnp.append(moved[: taxa.tips], False)[state.genes.tip_of],
+            log_hastings=log_hastings + log_spares,
+        )
+
+    return jax.lax.cond(
+        log_hastings > -jnp.inf, proposed, lambda: unchanged(state)._replace(log_hastings=jnp.full((), -jnp.inf, float))
     )
 
 

@@ -31,9 +31,10 @@ def rescale(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     sites = {name: value * jnp.exp(step * powers[name]) for name, value in state.sites.items()}
     genes = genes._replace(height=genes.height * jnp.exp(step * genes.real))
     scaled = evaluate(turn.model, turn.completed, state.topology, sites, genes, state.log_assignment)
-    change = scaled.log_prior - state.log_prior
-    change += (scaled.log_coalescent - state.log_coalescent + scaled.log_likelihood - state.log_likelihood).sum()
-    log_jacobian = step * (genes.real.sum() + sum(power.sum() for power in powers.values()))
+    by_locus = scaled.log_coalescent - state.log_coalescent + scaled.log_likelihood - state.log_likelihood
+    change, nodes = turn.model.shards.total((by_locus.sum(), genes.real.sum()))
+    change += scaled.log_prior - state.log_prior
+    log_jacobian = step * (nodes + sum(power.sum() for power in powers.values()))
     accepted, tally = metropolis.decide(uniforms(fold(turn.key, 0)), change, log_jacobian)
     return tune_step(turn, chain._replace(state=select(accepted, scaled, state)), 0, tally), tally
 

@@ -117,7 +117,7 @@ MOVES = [
     _move("all heights, carry", ALL_HEIGHTS, CARRY, lambda work: work.scales // 2),
     _move("height, carry", HEIGHT, CARRY, lambda work: max(1, work.walks // 2)),
     _move("theta, carry", THETA, CARRY, lambda work: work.walks),
-    _move("all thetas, carry", ALL_THETAS, CARRY, lambda work: max(1, work.scales)),
+    _move("all thetas, carry", ALL_THETAS, CARRY, lambda work: max(1, work.scales, (work.size + 1) // 2)),
     _move("heights for thetas, carry", TRADE_OFF, CARRY, lambda work: work.scales),
     _move("ridge, carry", RIDGE, CARRY, lambda work: 2 * work.walks),
     _move("height, give way", HEIGHT, GIVE_WAY, lambda work: work.shifts if work.crowding > 0.5 else 0),

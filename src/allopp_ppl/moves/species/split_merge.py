@@ -5,26 +5,32 @@ and their legs join pair by pair above. A merge is the reverse. The MUL-tree kee
 split and then a merge elsewhere move one hybridization to another part of the network.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from allopp_ppl.model.joint import Model
-from allopp_ppl.moves.chance import fold, log_logistic_density, logistic, uniforms
+from allopp_ppl.moves.chance import Key, fold, index_below, log_logistic_density, logistic, uniforms
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.responses.carry import CARRY
+from allopp_ppl.moves.responses.give_way import GIVE_WAY
 from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.species.passages import Mask, as_lineage, insert_hybridization, remove_hybridization
 from allopp_ppl.moves.species.rearrange import rearrangement
-from allopp_ppl.moves.species.spare_thetas import draw_theta, log_theta_density
+from allopp_ppl.moves.species.refit import Joint, Parting, refit
 from allopp_ppl.moves.state import State
-from allopp_ppl.trees.arrays import choose, first, select
+from allopp_ppl.moves.workload import Workload
+from allopp_ppl.trees.arrays import choose, descendants, first, select
 from allopp_ppl.trees.species_tree import History, first_children, has_parent, is_passage, siblings
 from allopp_ppl.trees.taxa import Taxa
 
-HEIGHT_STEP = 0.4  # the standard deviation of the log ratio of the two heights that a split unties
+HEIGHT_STEP = 0.4  # the largest standard deviation of the log ratio of the two heights that a split unties
+CANDIDATES, FEW_CANDIDATES = 96, 12  # for the new θ, with many loci and with few
+PAIRS_A_LOCUS = 0.5  # under one, since the gene trees follow
 
 
 def _candidates(taxa: Taxa, history: History) -> tuple[Mask, Mask, Array, Array]:
@@ -43,69 +49,87 @@ def _candidates(taxa: Taxa, history: History) -> tuple[Mask, Mask, Array, Array]
     return inner & leg[up], inner & merges, children, ends[:, 0]
 
 
+def _children(turn: Turn, history: History, clades: Array) -> tuple[Array, ...]:
+    """Of a joint's two children: the θ at the foot, whether each is a leg, whether they would share a θ, and whether a
+    strand of each holds several sequences at a locus."""
+    taxa, (up, _, _, theta, theta_tip) = turn.model.spec.taxa, history
+    tips, node, is_leg = slice(taxa.tips), jnp.arange(taxa.segments), clades >= taxa.nodes
+    is_child = (up[None, :] == clades[:, None]) & has_parent(up)[None, :]
+    foot = jnp.where(clades < taxa.tips, theta_tip[clades], jnp.where(is_child, theta[None, :], 0.0).sum(1))
+    below, direct = jax.vmap(jax.vmap(descendants, (None, 0)), (0, None))(
+        jnp.stack([up, jnp.where(up >= taxa.nodes, node, up)]), clades
+    )[:, :, tips]
+    sequences = below.sum(1) * turn.effort.sequences_a_tip
+    return foot, is_leg, ~direct.any(1).all(), jnp.clip(sequences - 1, 0.0, 1.0)
+
+
+def _height_steps(turn: Turn) -> np.ndarray:
+    return HEIGHT_STEP * len(turn.model.spec.loci) ** -np.linspace(0.0, 0.6, 3)
+
+
 def _jump(
-    turn: Turn, uniform: Array, history: History, eta: Array, may_split: Array, may_merge: Array
+    turn: Turn, key: Key, history: History, eta: Array, may_split: Array, may_merge: Array
 ) -> tuple[History, Array]:
-    taxa, priors, (up, lineage, heights, theta, _) = turn.model.spec.taxa, turn.model.priors, history
-    splits, merges, children, other = _candidates(taxa, history)
+    model, taxa, (up, lineage, heights, theta, _) = turn.model, turn.model.spec.taxa, history
+    (splits, merges, children, other), uniform = _candidates(taxa, history), uniforms(key, 3)
     candidates = jnp.concatenate([splits & may_split, merges & may_merge])  # one node can be both
     chosen = choose(uniform[0], candidates)
-    joint, splitting = chosen % taxa.segments, chosen < taxa.segments
-    height, other = heights[joint], other[joint]
-    clades = jnp.where(splitting, children[joint], first_children(up)[children[joint]])
-    sides, floors = lineage[None, :] == lineage[clades][:, None], heights[clades]
-    # The nodes of the joint's own leg keep their height, and the others follow or leave them.
-    tied = lineage == lineage[joint]
-    own = tied & (~splitting | (lineage[up] == lineage[up[joint]]))
-    others = jnp.where(splitting, tied & ~own, lineage == lineage[other])
-    hybrid_shape, rootward_shape = float(priors.hybrid_shape), float(priors.rootward_shape)
-    hybrid_thetas, leg_thetas = (
-        draw_theta(uniform[1:3], eta, hybrid_shape),
-        draw_theta(uniform[3:5], eta, rootward_shape),
+    node, splitting = chosen % taxa.segments, chosen < taxa.segments
+    clades = jnp.where(splitting, children[node], first_children(up)[children[node]])
+    sides, tied = lineage[None, :] == lineage[clades][:, None], lineage == lineage[node]
+    # The first leg is the chosen node's own.
+    own = tied & (~splitting | (lineage[up] == lineage[up[node]]))
+    others = jnp.where(splitting, tied & ~own, lineage == lineage[other[node]])
+    ends, bare = (
+        jnp.stack([node, first(others)]),
+        remove_hybridization(history, jnp.where(splitting, tied, sides.any(0))),
     )
-
-    bare = remove_hybridization(history, jnp.where(splitting, tied, sides.any(0)))
-    ceilings = bare.height[bare.up[jnp.stack([joint, first(others)])]]
     in_own = own[bare.up]
-    other_height = jnp.where(splitting, height * jnp.exp(HEIGHT_STEP * logistic(uniform[5])), heights[other])
-    gaps, room = jnp.minimum(height, other_height) - floors, ceilings.min() - height
+
+    # The merged height is the geometric mean of the two.
+    steps, log_heights = _height_steps(turn), jnp.log(heights[ends])
+    drawn = jnp.asarray(steps)[index_below(uniform[1], len(steps))] * logistic(uniform[2])
+    log_ratio, height = jnp.where(splitting, drawn, log_heights[1] - log_heights[0]), jnp.exp(log_heights.mean())
+    log_untie = jax.nn.logsumexp(log_logistic_density(log_ratio / steps) - np.log(steps * len(steps))) - jnp.log(height)
+
+    foot, is_leg, shares_theta, crowded = _children(turn, history, clades)
+    strands = jnp.stack([own.sum(), others.sum()])
+    pairs = PAIRS_A_LOCUS * len(model.spec.loci) * strands[:, None] * jnp.append(crowded, 1.0)[None, :]
+    apart, tops = height * jnp.exp(np.array([-0.5, 0.5]) * log_ratio), (bare.height[bare.up[ends]], bare.theta[ends])
+    joint = Joint(heights[clades], foot, is_leg, shares_theta, height, apart, *tops, pairs)
+    parting = jnp.where(splitting, node, clades)
+    old = Parting(theta[jnp.where(splitting, clades, children[ends, 0])], theta[parting], heights[up[parting]])
+    count = CANDIDATES if model.execution.glides else FEW_CANDIDATES
+    new, log_refit = refit(fold(key, 0), count, model.priors, eta, joint, old, splitting)
 
     def split() -> tuple[History, Array]:
-        parted = as_lineage(as_lineage(bare._replace(height=jnp.where(others, other_height, heights)), own), others)
+        parted = as_lineage(as_lineage(bare, own), others)._replace(
+            height=jnp.where(own, apart[0], jnp.where(others, apart[1], heights)),
+            theta=jnp.where(sides.any(0), jnp.where(in_own, *new.rootward), bare.theta),
+        )
         for k in range(2):
-            parted = parted._replace(theta=jnp.where(sides[k] & ~in_own, leg_thetas[k], parted.theta))
             parted, _, fits = insert_hybridization(
-                taxa, parted, sides[k], in_own, floors[k] + uniform[6 + k] * gaps[k], hybrid_thetas[k]
+                taxa, parted, sides[k], in_own, new.hybrid_height[k], new.hybrid_theta[k]
             )
-        return parted, fits & (other_height < ceilings[1])
+        return parted, fits
 
     def merge() -> tuple[History, Array]:
-        kept = bare.theta[first(sides & in_own[None, :])]
         joined = as_lineage(bare, own | others)._replace(
-            height=jnp.where(others, height, heights),
-            theta=jnp.where(sides[0], kept[0], jnp.where(sides[1], kept[1], bare.theta)),
+            height=jnp.where(own | others, height, heights),
+            theta=jnp.where(sides.any(0), jnp.where(sides[0], *new.rootward), bare.theta),
         )
         joined, _, fits = insert_hybridization(
-            taxa, joined, own | others, own, height + uniform[6] * room, hybrid_thetas[0]
+            taxa, joined, own | others, own, new.hybrid_height[0], new.hybrid_theta[0]
         )
         return joined, fits
 
     jumped, fits = jax.lax.cond(splitting, split, merge)
-    leg_thetas = jnp.where(splitting, leg_thetas, bare.theta[first(sides & ~in_own[None, :])])
-    log_split = (
-        log_logistic_density(jnp.log(other_height / height) / HEIGHT_STEP)
-        - jnp.log(HEIGHT_STEP * other_height)
-        - jnp.log(gaps).sum()
-        + log_theta_density(jnp.where(splitting, hybrid_thetas, theta[clades]), eta, hybrid_shape).sum()
-        + log_theta_density(leg_thetas, eta, rootward_shape).sum()
-    )
-    log_merge = log_theta_density(jnp.where(splitting, theta[joint], hybrid_thetas[0]), eta, hybrid_shape) - jnp.log(
-        room
-    )
     splits, merges, _, _ = _candidates(taxa, jumped)
     log_choice = jnp.log(candidates.sum(dtype=float) / ((splits & may_merge).sum() + (merges & may_split).sum()))
-    possible = candidates.any() & fits & (room > 0) & (gaps > 0).all()
-    log_hastings = log_choice + jnp.where(splitting, log_merge - log_split, log_split - log_merge)
+    possible = (
+        candidates.any() & fits & (apart.min() > joint.floor.max()) & (jnp.maximum(apart, height) < tops[0]).all()
+    )
+    log_hastings = log_choice + log_refit + jnp.where(splitting, -log_untie, log_untie)
     return select(possible, jumped, history), jnp.where(possible, log_hastings, -jnp.inf)
 
 
@@ -114,7 +138,7 @@ def _edit(turn: Turn, keeps_number: Bool[Array, ""], state: State, history: Hist
 
     def step(index: Array, carry: tuple[History, Array]) -> tuple[History, Array]:
         allowed = ~keeps_number | (index == 0), ~keeps_number | (index == 1)
-        jumped, log_hastings = _jump(turn, uniforms(fold(turn.key, index), 8), carry[0], state.sites["eta"], *allowed)
+        jumped, log_hastings = _jump(turn, fold(turn.key, index), carry[0], state.sites["eta"], *allowed)
         return jumped, carry[1] + log_hastings
 
     edited, log_hastings = jax.lax.fori_loop(0, 1 + keeps_number, step, (history, jnp.zeros(())))
@@ -127,10 +151,17 @@ def _infers(model: Model) -> bool:
     return model.spec.infer_hybridizations and model.spec.taxa.max_hybridizations > 1
 
 
-# With many loci a jump is seldom accepted, yet nothing else changes the number. So it never gives up its turns.
-JUMP = rearrangement("split or merge, carry", Part(_edit, False), CARRY, _infers, lambda work: work.jumps)
+def _move(name: str, response: Part, turns: Callable[[Workload], int]) -> Move:
+    """With many loci a jump is seldom accepted, yet nothing else changes the number. So it never gives up its turns."""
+    move = rearrangement(name, Part(_edit, False), response, _infers, turns, with_spares=False)
+    return replace(move, useful_acceptance=Move.useful_acceptance)
+
+
 MOVES = [
-    rearrangement("split or merge", Part(_edit, False), STILL, _infers),
-    replace(JUMP, useful_acceptance=Move.useful_acceptance),
-    rearrangement("split and merge, carry", Part(_edit, True), CARRY, lambda model: model.spec.taxa.is_nested),
+    _move("split or merge", STILL, lambda work: 0 if work.gliding else work.jumps // 2),
+    _move("split or merge, carry", CARRY, lambda work: work.jumps // 2),
+    _move("split or merge, give way", GIVE_WAY, lambda work: work.jumps // 2 if work.gliding else 0),
+    rearrangement(
+        "split and merge, carry", Part(_edit, True), CARRY, lambda model: model.spec.taxa.is_nested, with_spares=False
+    ),
 ]

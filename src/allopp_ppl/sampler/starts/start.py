@@ -157,7 +157,7 @@ def begin(model: Model, loci: Loci, start: Start) -> Chain:
         lambda carry: (carry[0] == 0) | ((carry[0] < ATTEMPTS) & ~jnp.isfinite(carry[3])), attempt, blank
     )
     state = evaluate(model, loci, topology, sites, start.genes._replace(height=start.genes.height * scale))
-    blocks = jax.eval_shape(lambda: to_blocks(model, to_coordinates(model, state)[0]))
+    blocks = jax.eval_shape(lambda: to_blocks(model, to_coordinates(model, loci, state)[0]))
     blocks = jax.tree.map(lambda x: jnp.zeros(x.shape), blocks)
     visit = Visit(
         blocks, blocks, jnp.full(blocks.gene.shape, -1, int), jnp.ones(len(site_of_entry(taxa))), jnp.zeros(())

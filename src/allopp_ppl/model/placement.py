@@ -1,0 +1,60 @@
+"""Where the gene trees lie in the table of segments."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from allopp_ppl.trees.arrays import as_one_kernel, first, once, over_loci
+from allopp_ppl.trees.gene_tree import GeneTree, representatives
+from allopp_ppl.trees.segments import Segments, ascend
+
+Counts = Float[Array, "segment locus"]
+
+
+class Placement(NamedTuple):
+    """It stays the same while every coalescence keeps to its segment."""
+
+    segment: Int[Array, "*locus coalescence"]
+    meeting: Int[Array, "*locus coalescence"]  # the lowest segment in which it could be
+    fits: Bool[Array, "*locus"]  # false if two lineages join before their populations meet
+    leaving: Float[Array, "*locus segment"]  # lineages, at the top
+
+
+def meetings(segments: Segments, tree: GeneTree) -> Int[Array, " coalescence"]:
+    tip = once(tree.tip_of[representatives(tree)[tree.children]])
+    return once(segments.ancestor[tip[:, 0], tip[:, 1]])
+
+
+def _locate(segments: Segments, tree: GeneTree) -> tuple[Array, Array, Array]:
+    meeting, below = meetings(segments, tree), once(tree.node_height)[tree.children]
+    fits = (tree.height >= segments.bottom[meeting]) & (jnp.maximum(below[:, 0], below[:, 1]) < tree.height)
+    segment = ascend(segments, meeting, once(jnp.where(tree.real, tree.height, 0.0)), segments.top)
+    return segment, meeting, (fits | ~tree.real).all()
+
+
+def _hand_up(root: Array, up: Int[Array, " segment"], counts: Counts) -> Counts:
+    """Add each segment's counts to the next. A binary node follows those below it, and passages lie past the root."""
+
+    def step(carry: tuple[Array, Array, Counts]) -> tuple[Array, Array, Counts]:
+        node, segment, counts = carry
+        above = up[segment]
+        counts = jax.lax.dynamic_update_index_in_dim(counts, once(counts[above] + counts[segment]), above, 0)
+        return node + (above <= root), jnp.where(above <= root, node + 1, above), counts
+
+    return jax.lax.while_loop(lambda carry: carry[0] < root, step, (0 * root, 0 * root, counts))[2]
+
+
+def place(segments: Segments, genes: GeneTree, one_kernel: bool = False) -> Placement:
+    segments, genes = jax.lax.stop_gradient((segments, genes))
+    segment, meeting, fits = over_loci(one_kernel, _locate, (segments,), (genes,))
+    count, size = len(segment), len(segments.top)
+    events = jnp.concatenate([segments.of_tip[genes.tip_of], segment], 1) * count + jnp.arange(count)[:, None]
+    gain = jnp.concatenate([genes.real_sequence.astype(jnp.float32), -genes.real.astype(jnp.float32)], 1)
+    net = jnp.zeros(size * count, jnp.float32).at[events].add(gain, mode="promise_in_bounds").reshape(size, count)
+    if one_kernel:
+        leaving = as_one_kernel(_hand_up, first(segments.top == jnp.inf), segments.up, net).T
+    else:
+        leaving = net.T @ segments.above.astype(jnp.float32)
+    return Placement(segment, meeting, fits, once(leaving.astype(float)))
