@@ -42,7 +42,7 @@ def microseconds(sequences: int) -> float:
     design = {"ploidies": [2] * (sequences // 4), "individuals": 4, "loci": LOCI}
     data = allopp.simulate("prior", model="mul", priors=priors, seed=1, **design).data
     engine = Engine(choose_model(data, settings, priors), data, settings)
-    arguments, times = (engine.loci, engine.start(1, 1)[0], Effort(*np.full(3, CUTS))), []
+    arguments, times = (engine.loci, engine.start(1, 1)[0], Effort(*np.full(4, CUTS))), []
     with jax.enable_x64(True):
         for model in (engine.model.computed(large_trees=False), engine.model):
             compiled = partial(

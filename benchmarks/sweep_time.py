@@ -37,7 +37,7 @@ def main(folder: str) -> None:
 
     def seconds(kind: str | None) -> float:
         counts = {name: count for name, count in turns.items() if kind_of(MOVES[name]) == kind}
-        engine.schedule = schedule_of(counts, *map(int, whole.effort))
+        engine.schedule = schedule_of(counts, 0, 0)._replace(effort=whole.effort)
         return min(timeit.repeat(lambda: engine.advance(chains, WARMUP, 1, SWEEPS), number=1, repeat=5)) / SWEEPS
 
     idle = seconds(None)

@@ -11,7 +11,7 @@ from scipy import stats
 
 import allopp_ppl as allopp
 from allopp_ppl.model.spec import LocusModel, ModelSpec
-from allopp_ppl.model.strays import log_pendant_density, log_sources
+from allopp_ppl.model.strays import count_sources, log_pendant_density
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.taxa import Taxa
 
@@ -24,7 +24,8 @@ def test_the_prior_on_the_sources_sums_to_one(x64, alleles, copies):
     def chance(tip_of):
         pendant = 0.1 * (tip_of == 4)
         tree = GeneTree(np.zeros((copies, 2), int), np.ones(copies), tip_of, np.zeros(0), np.array(copies + 1), pendant)
-        return log_sources(spec, np.array([0.3, 0.2, 0.1]), species, species, tree) - log_pendant_density(pendant).sum()
+        sources = count_sources(spec, species, species, tree)
+        return sources.log_chance(np.array([0.3, 0.2, 0.1])) - log_pendant_density(pendant).sum()
 
     assert np.exp(jax.vmap(chance)(np.array(list(product(range(5), repeat=copies + 1))))).sum() == pytest.approx(1)
 
