@@ -155,7 +155,7 @@ def experiment(case, replicates):
 
     def z_scores(move, scale=1.0, bias=0.0):
         with jax.enable_x64(True):
-            schedule = schedule_of({move: 10}, 2, 3)
+            schedule = schedule_of({move: 30 if move.startswith("split") else 10}, 2, 3)
             differences, accepted, stale = jax.device_get(compiled(draws, schedule, np.array(scale), np.array(bias)))
         assert (accepted > 0).sum() >= 40, "too few replicates moved to tell anything"
         # Pruning by paths is in float32.

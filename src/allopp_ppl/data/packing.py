@@ -16,7 +16,7 @@ SINGLE_SITES = 20_000
 LARGE_TREE = 14  # sequences, from which pruning by paths repays a proposal that is not vectorised over the loci
 SITES_A_CHUNK = 128  # at most 255, as their changes are counted in bytes
 # Drawing ancestral bases repays its pass over all sites where pruning is dear, and the sites are not many more than the patterns.
-FEWEST_PATTERNS, MOST_SITES_A_PATTERN = 64, 16
+FEWEST_PARTIALS, MOST_SITES_A_PATTERN = 15_000, 16  # patterns times sequences, over all loci
 
 
 class Columns(NamedTuple):
@@ -99,9 +99,9 @@ def without_sequences(loci: Loci) -> Loci:
 
 
 def suits_ancestral_bases(data: Dataset) -> bool:
-    patterns = sum(len(locus.weights) for locus in data.loci)
+    patterns, sites = np.sum([(len(locus.weights), locus.sites) for locus in data.loci], 0)
     return (
-        FEWEST_PATTERNS * len(data.loci) <= patterns >= sum(locus.sites for locus in data.loci) / MOST_SITES_A_PATTERN
+        sum(locus.patterns.size for locus in data.loci) >= FEWEST_PARTIALS and sites <= MOST_SITES_A_PATTERN * patterns
     )
 
 

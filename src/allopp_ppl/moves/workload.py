@@ -17,6 +17,7 @@ SEQUENCES_A_CUT, FEWEST_CUTS, CUTS_IN_ALL = (
     8,
 )  # for each turn of a gene-tree move, which has a fixed cost to repay
 PATH_CUTS = 3  # times as many cuts in half the turns, where only the first of a turn prunes the whole tree
+MANY_PATTERNS = 150  # at a locus: a cut is then dear, and the sequences leave little of the tree open
 LEAPFROG_STEPS, GLIDE_STEPS = 6, 12
 
 
@@ -37,6 +38,7 @@ def between(low: int, value: float, high: int) -> int:
 class Workload:
     loci: int
     sequences: int  # at the largest locus
+    patterns: float  # at a locus, on average
     tips: int
     gliding: bool
     by_path: bool
@@ -76,12 +78,13 @@ class Workload:
     @property
     def jumps(self) -> int:
         """A nested origin can be untied in many ways, each of which needs its tries, and many loci seldom accept one."""
-        return self.size * (6 if self.nested or self.gliding else 2)
+        return self.size * (6 if self.nested or self.gliding else 2 * self.breadth)
 
     @property
     def recoalescences(self) -> int:
         cuts = max(FEWEST_CUTS, round(self.sequences / SEQUENCES_A_CUT), round(CUTS_IN_ALL / self.loci))
-        return cuts * PATH_CUTS if self.by_path else cuts
+        is_resolved = self.gliding and self.patterns >= MANY_PATTERNS
+        return cuts * PATH_CUTS // (1 + is_resolved) if self.by_path else cuts
 
     @property
     def gene_turns(self) -> int:
@@ -90,3 +93,12 @@ class Workload:
     @property
     def glides(self) -> int:
         return 2 if self.loci >= MANY_LOCI else 1
+
+    @property
+    def trajectories(self) -> int:
+        """Without glides, HMC alone must shrink and stretch the branches of a large family, whose topology waits for that."""
+        return self.glides if self.gliding else 2 * self.breadth - 1
+
+    @property
+    def leapfrog_steps(self) -> int:
+        return LEAPFROG_STEPS * (1 if self.gliding else self.breadth)

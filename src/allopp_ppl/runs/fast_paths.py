@@ -26,7 +26,7 @@ def on_cpu(model: Model, data: Dataset, fixed: Packing | None) -> tuple[Model, L
         pack(data, packing),
         not any(map(spec.uses, ("gamma_shape", "invariant_share", "exchangeabilities"))),
     )
-    if model.execution.glides and is_simple and suits_ancestral_bases(data):
+    if is_simple and suits_ancestral_bases(data):
         loci = loci._replace(columns=columns_of(data, packing.sequences))
     return model.computed(
         one_kernel=True,

@@ -140,7 +140,7 @@ def _slowness(centred: Array, stride: Array) -> Array:
 def _shares(tally: Tally) -> Array:
     """A move that is hardly ever accepted gives up most of its turns, but never all."""
     useful = np.array([move.useful_acceptance for move in MOVES.values()])
-    return jnp.clip((tally.accepted + 1) / (tally.tried + 1) / useful, 0.1, 1.0)
+    return jnp.clip((tally.accepted + 0.3) / (tally.tried + 0.3) / useful, 0.1, 1.0)
 
 
 def _slopes(driver: Array, centred: Array, count: Array) -> Float[Array, "entry entry"]:

@@ -8,7 +8,7 @@ from jaxtyping import Int
 from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.joint import Model
 from allopp_ppl.moves.catalogue import MOVES
-from allopp_ppl.moves.workload import GLIDE_STEPS, LEAPFROG_STEPS, Effort, Workload
+from allopp_ppl.moves.workload import GLIDE_STEPS, Effort, Workload
 
 PROGRAM_LENGTH = 512  # more than the turns of all moves on the largest data
 
@@ -48,6 +48,7 @@ def default_schedule(model: Model, loci: Loci) -> Schedule:
     work = Workload(
         len(model.spec.loci),
         loci.species.shape[1],
+        np.count_nonzero(loci.weights) / len(model.spec.loci),
         model.spec.taxa.tips,
         model.execution.glides,
         model.execution.large_trees,
@@ -57,8 +58,8 @@ def default_schedule(model: Model, loci: Loci) -> Schedule:
     return schedule_of(
         counts,
         work.recoalescences,
-        LEAPFROG_STEPS,
+        work.leapfrog_steps,
         GLIDE_STEPS,
         (loci.individual >= 0).sum() / work.loci / work.tips,
-        0 if loci.columns is None else work.glides,
+        0 if loci.columns is None else work.trajectories,
     )

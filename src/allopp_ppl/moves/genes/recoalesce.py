@@ -78,7 +78,7 @@ def recoalesce(turn: Turn, where: Array, chain: Chain) -> tuple[Chain, Tally]:
 def _turns_in_legs(work: Workload) -> int:
     """The next glide gets no further than the last until the coalescences in the legs have been drawn anew."""
     cuts = min(work.loci / LOCI_A_LEG_CUT, MOST_LEG_CUTS)
-    return work.glides * between(1, cuts / work.recoalescences, MOST_LEG_CUTS // 2)
+    return work.glides * between(1, cuts // work.recoalescences, MOST_LEG_CUTS // 2)
 
 
 MOVES = [

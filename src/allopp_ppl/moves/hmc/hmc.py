@@ -72,4 +72,4 @@ def hmc(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     return chain._replace(state=end.state, tuning=tuning, window=window, visit=visit), end.tally
 
 
-MOVES = [Move("hmc", lambda work: work.glides, Part(hmc))]
+MOVES = [Move("hmc", lambda work: work.trajectories, Part(hmc))]

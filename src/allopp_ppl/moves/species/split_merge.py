@@ -28,7 +28,8 @@ from allopp_ppl.trees.arrays import choose, descendants, first, select
 from allopp_ppl.trees.species_tree import History, first_children, has_parent, is_passage, siblings
 from allopp_ppl.trees.taxa import Taxa
 
-HEIGHT_STEP = 0.4  # the largest standard deviation of the log ratio of the two heights that a split unties
+# Standard deviations of the log ratio of the two heights that a split unties, and the powers of the loci that narrow them.
+HEIGHT_STEPS, NARROWING = np.array([1.0, 0.5, 0.25]), np.array([0.2, 0.35, 0.5])
 CANDIDATES, FEW_CANDIDATES = 96, 12  # for the new θ, with many loci and with few
 PAIRS_A_LOCUS = 0.5  # under one, since the gene trees follow
 
@@ -63,10 +64,6 @@ def _children(turn: Turn, history: History, clades: Array) -> tuple[Array, ...]:
     return foot, is_leg, ~direct.any(1).all(), jnp.clip(sequences - 1, 0.0, 1.0)
 
 
-def _height_steps(turn: Turn) -> np.ndarray:
-    return HEIGHT_STEP * len(turn.model.spec.loci) ** -np.linspace(0.0, 0.6, 3)
-
-
 def _jump(
     turn: Turn, key: Key, history: History, eta: Array, may_split: Array, may_merge: Array
 ) -> tuple[History, Array]:
@@ -87,7 +84,7 @@ def _jump(
     in_own = own[bare.up]
 
     # The merged height is the geometric mean of the two.
-    steps, log_heights = _height_steps(turn), jnp.log(heights[ends])
+    steps, log_heights = HEIGHT_STEPS / len(model.spec.loci) ** NARROWING, jnp.log(heights[ends])
     drawn = jnp.asarray(steps)[index_below(uniform[1], len(steps))] * logistic(uniform[2])
     log_ratio, height = jnp.where(splitting, drawn, log_heights[1] - log_heights[0]), jnp.exp(log_heights.mean())
     log_untie = jax.nn.logsumexp(log_logistic_density(log_ratio / steps) - np.log(steps * len(steps))) - jnp.log(height)
@@ -158,8 +155,8 @@ def _move(name: str, response: Part, turns: Callable[[Workload], int]) -> Move:
 
 
 MOVES = [
-    _move("split or merge", STILL, lambda work: 0 if work.gliding else work.jumps // 2),
-    _move("split or merge, carry", CARRY, lambda work: work.jumps // 2),
+    _move("split or merge", STILL, lambda work: 0 if work.gliding else work.jumps // 4),
+    _move("split or merge, carry", CARRY, lambda work: work.jumps // (2 if work.gliding else 1)),
     _move("split or merge, give way", GIVE_WAY, lambda work: work.jumps // 2 if work.gliding else 0),
     rearrangement(
         "split and merge, carry", Part(_edit, True), CARRY, lambda model: model.spec.taxa.is_nested, with_spares=False

@@ -1,0 +1,45 @@
+"""One chain on one core and on two: its speed, and its posterior.
+
+usage: python benchmarks/sharding.py [LOCI] [DRAWS]
+
+The data are simulated: eight diploids and two tetraploids. The times are those of warm-up and sampling.
+"""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import numpyro.distributions as dist
+from processes import ALLOPP, measure
+
+import allopp_ppl as allopp
+from allopp_ppl.runs.convergence import ess_and_r_hat
+
+
+def main(loci: int = 300, draws: int = 200) -> None:
+    priors = allopp.Priors(
+        eta=dist.LogNormal(-6.7, 0.01), lambda_=dist.LogNormal(4.2, 0.01), clock_rate=dist.LogNormal(0, 0.4)
+    )
+    cores, results, sweep_seconds = sorted(os.sched_getaffinity(0)), [], []
+    with tempfile.TemporaryDirectory() as scratch:
+        data, design = Path(scratch, "data"), {"ploidies": [2] * 8 + [4] * 2, "hybridizations": 2, "loci": loci}
+        allopp.simulate("prior", data, priors=priors, sites=(400, 1000), strays="off", seed=1, **design)
+        for count in (1, 2):
+            out, only = Path(scratch, str(count)), ",".join(map(str, cores[:count]))
+            flags = ["--chains", 1, "--warmup", 140, "--draws", draws, "--seed", count]
+            measure("taskset", "-c", only, *ALLOPP, "run", data, "--out", out, *flags)
+            results.append(allopp.load_result(out))
+            seconds = results[-1].to_dict()["seconds"]
+            sweep_seconds.append((seconds["warmup"] + seconds["sampling"]) / (140 + draws))
+            print(f"{count} of the cores: {1000 * sweep_seconds[-1]:.0f} ms a sweep", flush=True)
+    print(f"Two cores are {sweep_seconds[0] / sweep_seconds[1]:.2f} times as fast as one.")
+    for name in ("root_height", "eta", "lambda"):
+        pair = [np.log(result.idata["posterior"][name].values) for result in results]
+        error = np.hypot(*(series.std() / ess_and_r_hat(series)[0] ** 0.5 for series in pair))
+        print(f"log {name} differs by {(pair[1].mean() - pair[0].mean()) / error:.1f} standard errors")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
