@@ -8,7 +8,7 @@ import arviz_base
 import jax
 import numpy as np
 import pytest
-from helpers import ALLOPP, DATA, DEMO
+from helpers import ALLOPP, DATA, DEMO, WHEAT, allopp_command
 from numpyro.infer import MCMC
 
 import allopp_ppl as allopp
@@ -63,6 +63,21 @@ def test_the_whole_sweep_lowers_for_cuda(x64, settings):
     arguments = chains, loci, default_schedule(model, loci), *[np.zeros((), int)] * 3
     exported = jax.export.export(jax.jit(batched_advance(model)), platforms=["cuda"])(*arguments)
     assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
+
+
+@pytest.mark.long
+def test_chains_on_two_cores_each_repeat_the_sweeps_of_one_core(tmp_path):
+    """The loci do not divide evenly. Sums differ in their last bits, which a few sweeps do not yet amplify."""
+    data, draws = tmp_path / "data", []
+    allopp.simulate(WHEAT, data, theta=0.002, loci=41, sites=200, missing=0.1, seed=1)
+    for devices in "14":
+        flags = "--out", tmp_path / devices, "--warmup", 0, "--draws", 4, "--seed", 1, "--no-predictive"
+        done = allopp_command("run", data, *flags, env={**os.environ, "JAX_NUM_CPU_DEVICES": devices})
+        assert done.returncode == 0, done.stderr
+        draws.append(allopp.load_result(tmp_path / devices).idata["posterior"])
+    for name in ("root_height", "eta", "lambda", "likelihood"):
+        np.testing.assert_allclose(draws[1][name], draws[0][name], rtol=1e-5)
+        assert len(np.unique(draws[0][name])) > 2
 
 
 def start_sharded(out, devices, *flags):

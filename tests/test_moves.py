@@ -55,6 +55,10 @@ HAS_HASTINGS_TERM = [
     "stray",
     "stray, redraw",
     "rescale",
+    "split or merge",
+    "split or merge, carry",
+    "split or merge, give way",
+    "split and merge, carry",
 ]
 
 
@@ -192,9 +196,7 @@ def test_move_keeps_the_distribution_unless_its_ratio_is_wrong(x64, case, replic
     assert worst(z_scores(move, **wrong)) > Z_LIMIT
 
 
-@pytest.mark.parametrize(
-    ("case", "replicates", "move"), parameters([*HAS_HASTINGS_TERM, "split or merge", "split and merge, carry"])
-)
+@pytest.mark.parametrize(("case", "replicates", "move"), parameters(HAS_HASTINGS_TERM))
 def test_leaving_out_the_hastings_term_is_caught(x64, case, replicates, move):
     assert worst(experiment(case, replicates)(move, scale=0.0)) > Z_LIMIT
 

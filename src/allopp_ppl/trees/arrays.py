@@ -19,7 +19,7 @@ def _filled(values: Tree) -> tuple[list[Array], Callable[[list[Array]], Tree]]:
 
     def restore(filled: list[Array]) -> Tree:
         rest = iter(filled)
-        return shape.unflatten([next(rest) if jnp.size(x) else jnp.zeros(x.shape, x.dtype) for x in leaves])
+        return jax.tree.unflatten(shape, [next(rest) if jnp.size(x) else jnp.zeros(x.shape, x.dtype) for x in leaves])
 
     return [x for x in leaves if jnp.size(x)], restore
 

@@ -102,7 +102,7 @@ def _jump(
     def split() -> tuple[History, Array]:
         parted = as_lineage(as_lineage(bare, own), others)._replace(
             height=jnp.where(own, apart[0], jnp.where(others, apart[1], heights)),
-            theta=jnp.where(sides.any(0), jnp.where(in_own, *new.rootward), bare.theta),
+            theta=jnp.where(sides.any(0), jnp.where(in_own, new.rootward[0], new.rootward[1]), bare.theta),
         )
         for k in range(2):
             parted, _, fits = insert_hybridization(
@@ -113,7 +113,7 @@ def _jump(
     def merge() -> tuple[History, Array]:
         joined = as_lineage(bare, own | others)._replace(
             height=jnp.where(own | others, height, heights),
-            theta=jnp.where(sides.any(0), jnp.where(sides[0], *new.rootward), bare.theta),
+            theta=jnp.where(sides.any(0), jnp.where(sides[0], new.rootward[0], new.rootward[1]), bare.theta),
         )
         joined, _, fits = insert_hybridization(
             taxa, joined, own | others, own, new.hybrid_height[0], new.hybrid_theta[0]

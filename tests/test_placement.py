@@ -1,0 +1,53 @@
+"""Walking gene trees up the species history, against the tables of all pairs that it spares."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from joint_draws import joint_draw, moderate_priors, stack
+
+from allopp_ppl.model.placement import place
+from allopp_ppl.moves.responses.carry import carry, waits_of
+from allopp_ppl.sampler.starts.start import begin
+from allopp_ppl.simulation.from_prior import prior_model
+from allopp_ppl.simulation.simulate import Design
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def plain_tables(segments, tree):
+    """Each coalescence's segment, and the lineages that leave each segment."""
+    under = {leaf: [tree.tip_of[leaf]] for leaf in range(tree.size)}
+    located = []
+    for node, (children, height) in enumerate(zip(tree.children[: tree.size - 1], tree.height, strict=False)):
+        tips = under[tree.capacity + node] = under[children[0]] + under[children[1]]
+        holds = segments.on_path[tips].all(0) & (segments.bottom <= height) & (height < segments.top)
+        located.append(np.flatnonzero(holds).item())
+    return located, segments.on_path[tree.tip_of[: tree.size]].sum(0) - segments.above[located].sum(0)
+
+
+@pytest.mark.parametrize("one_kernel", [False, True])
+def test_placing_and_carrying_agree_with_plain_tables(one_kernel):
+    model = prior_model([2, 2, 4, 6, 8], 3, "jc", moderate_priors(), {"strays": "on"}).computed(one_kernel=one_kernel)
+    rng = np.random.default_rng(1)
+
+    def placed_and_carried(draw):
+        state = begin(model, *draw).state
+        sites = {name: value * (1.3 if name.startswith("theta") else 1) for name, value in state.sites.items()}
+        old, new = (model.segments(state.topology, each) for each in (state.sites, sites))
+        genes, waits = carry(model, waits_of(model, state), new, state.genes)[0], waits_of(model, state).wait
+        kept = waits_of(model, state._replace(sites=sites, genes=genes)).wait
+        pairs = [(each, trees, place(each, trees, one_kernel)) for each, trees in ((old, state.genes), (new, genes))]
+        return pairs, jnp.where(genes.real, kept - waits, 0.0)
+
+    draws = stack([joint_draw(rng, model, Design(1, 0.3)) for _ in range(30)])
+    pairs, lost = jax.device_get(jax.jit(lambda draws: jax.lax.map(placed_and_carried, draws))(draws))
+    assert abs(lost).max() < 1e-8
+    assert (pairs[0][2].segment != pairs[1][2].segment).any()
+    for segments, genes, placement in pairs:
+        for index in np.ndindex(genes.size.shape):
+            tree, own = jax.tree.map(lambda x, index=index: x[index], (genes, placement))
+            table = jax.tree.map(lambda x, draw=index[0]: x[draw], segments)
+            located, leaving = plain_tables(table, tree)
+            assert own.fits and own.segment[: tree.size - 1].tolist() == located
+            assert own.leaving.tolist() == leaving.tolist()
