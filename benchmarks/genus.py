@@ -1,8 +1,9 @@
 """Time, memory and answer on whole genera, with the default flags and an empty compile cache.
 
-usage: python benchmarks/genus.py CASE [CASE ...] [--data FOLDER] [--seeds N ...] [--work FOLDER]
+usage: python benchmarks/genus.py CASE [CASE ...] [--data FOLDER] [--seeds N ...] [--work FOLDER] [--yardstick SECONDS]
 
 The data are in ../shared/data, but for two that are simulated here. A run stops when it has converged or its time is up.
+The times are scaled by the yardstick: this machine's time for a sweep of genus20 under version 0.1.0.
 """
 
 import argparse
@@ -21,6 +22,7 @@ import allopp_ppl as allopp
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.summaries.frequencies import classify
 
+YARDSTICK = 0.8  # seconds, on the machine for which the minutes hold
 CASES = {  # minutes, flags
     **dict.fromkeys(
         ["wheat", "ghost", "octoploid", "outside", "trio_clean", "trio_allele", "trio_stray", "trio_para"], (5, "")
@@ -83,18 +85,21 @@ def report(folder: Path, out: Path) -> None:
         print(f"  the most probable false clade has p = {max(false, default=0):.2f}")
 
 
-def main(cases: list[str], data: Path, seeds: list[int], work: Path) -> None:
+def main(cases: list[str], data: Path, seeds: list[int], work: Path, yardstick: float) -> None:
+    slowness = yardstick / YARDSTICK
     for case in cases:
         folder, (minutes, flags) = simulated(case, work) if case in SIMULATED else data / case, CASES[case]
         for seed in seeds:
             out, cache = work / f"{case}-{seed}", work / "cache"
             shutil.rmtree(cache, ignore_errors=True)
-            command = ["run", folder, "--out", out, "--overwrite", "--seed", seed, "--max-time", 60 * minutes]
+            limit = 60 * minutes * slowness
+            command = ["run", folder, "--out", out, "--overwrite", "--seed", seed, "--max-time", limit]
             cost = measure(
                 *ALLOPP, *command, *flags.format(data=data).split(), env={**os.environ, "ALLOPP_CACHE_DIR": str(cache)}
             )
             verdict = "converged" if json.loads((out / "summary.json").read_text())["converged"] else "NOT converged"
-            print(f"{case}, seed {seed}: {verdict} in {cost.seconds:.0f} s and {cost.gigabytes:.1f} GB", flush=True)
+            times = f"{cost.seconds:.0f} s ({cost.seconds / slowness:.0f} s scaled)"
+            print(f"{case}, seed {seed}: {verdict} in {times} and {cost.gigabytes:.1f} GB", flush=True)
             report(folder, out)
 
 
@@ -103,6 +108,7 @@ if __name__ == "__main__":
     parser.add_argument("cases", nargs="+", choices=CASES)
     parser.add_argument("--data", type=Path, default=Path(__file__).parents[2] / "shared" / "data")
     parser.add_argument("--seeds", type=int, nargs="+", default=[1])
+    parser.add_argument("--yardstick", type=float, default=YARDSTICK)
     with tempfile.TemporaryDirectory() as scratch:
         parser.add_argument("--work", type=Path, default=Path(scratch), help="keep the data and the runs here")
         main(**vars(parser.parse_args()))
