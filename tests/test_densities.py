@@ -72,7 +72,7 @@ def test_gradient_agrees_with_finite_differences():
     sites |= {name: np.array([0.4]) for name in ("gamma_shape", "invariant_share", "clock_sd")}
     genes = genes._replace(deviate=rng.normal(size=(2, 2 * genes.capacity - 1)))
     state = jax.jit(lambda *arrays: state_of(model, *arrays))(loci, history, genes, sites)
-    coordinates, frame = jax.jit(lambda state: to_coordinates(model, state))(state)
+    coordinates, frame = jax.jit(lambda *arrays: to_coordinates(model, *arrays))(loci, state)
     point, unravel = ravel_pytree(coordinates)
     density = jax.jit(
         jax.value_and_grad(lambda x, loci: from_coordinates(model, loci, state, frame, unravel(x)), has_aux=True)

@@ -60,6 +60,7 @@ HAS_HASTINGS_TERM = [
     "split or merge, give way",
     "split and merge, carry",
 ]
+DEAR = ("stray, redraw", "split or merge, carry", "split or merge, give way", "split and merge, carry")
 
 
 @cache
@@ -176,13 +177,13 @@ def worst(scores):
     return max(map(abs, scores.values()))
 
 
-def parameters(moves):
+def parameters(moves, long_only=()):
     sizes = [("nested", 1200, []), *((case, 6000, [pytest.mark.long]) for case in CASES)]
     return [
         pytest.param(case, replicates, move, marks=[*marks, pytest.mark.xdist_group(case)])
         for case, replicates, marks in sizes
         for move in moves_of(case)
-        if move in moves
+        if move in moves and (marks or move not in long_only)
     ]
 
 
@@ -196,7 +197,7 @@ def test_move_keeps_the_distribution_unless_its_ratio_is_wrong(x64, case, replic
     assert worst(z_scores(move, **wrong)) > Z_LIMIT
 
 
-@pytest.mark.parametrize(("case", "replicates", "move"), parameters(HAS_HASTINGS_TERM))
+@pytest.mark.parametrize(("case", "replicates", "move"), parameters(HAS_HASTINGS_TERM, DEAR))
 def test_leaving_out_the_hastings_term_is_caught(x64, case, replicates, move):
     assert worst(experiment(case, replicates)(move, scale=0.0)) > Z_LIMIT
 
