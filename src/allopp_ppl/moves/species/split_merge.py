@@ -155,7 +155,7 @@ def _move(name: str, response: Part, turns: Callable[[Workload], int]) -> Move:
 
 
 MOVES = [
-    _move("split or merge", STILL, lambda work: 0 if work.gliding else work.jumps // 4),
+    _move("split or merge", STILL, lambda work: 0 if work.gliding else max(2, work.jumps // 4)),
     _move("split or merge, carry", CARRY, lambda work: work.jumps // (2 if work.gliding else 1)),
     _move("split or merge, give way", GIVE_WAY, lambda work: work.jumps // 2 if work.gliding else 0),
     rearrangement(
