@@ -80,7 +80,8 @@ def report(folder: Path, out: Path) -> None:
     print(*(f"  {row['statement']}" for row in summary["parents"]), sep="\n")
     print(*(f"  p = {row['probability']:.2f} {row['topology']}" for row in summary["topologies"][:3]), sep="\n")
     if (folder / "truth.json").exists():
-        true = clades(json.loads((folder / "truth.json").read_text())["topology"])
+        true = json.loads((folder / "truth.json").read_text())["topology"]
+        true = clades(true.replace("b", "(b,b)") if folder.name == "two_origins" else true)  # its file gives b one tip
         false = [row["probability"] for row in summary["clades"] if row["clade"] not in true]
         print(f"  the most probable false clade has p = {max(false, default=0):.2f}")
 

@@ -20,12 +20,12 @@ class Cost(NamedTuple):
 
 def measure(*command: object, status: int = 0, memory_cap: int | None = None, **options: object) -> Cost:
     def cap() -> None:
-        if memory_cap:
-            resource.setrlimit(resource.RLIMIT_AS, (memory_cap, memory_cap))
+        resource.setrlimit(resource.RLIMIT_AS, (memory_cap, memory_cap))
 
     with tempfile.TemporaryFile("w+") as log:
         began = time.monotonic()
-        process = subprocess.Popen(list(map(str, command)), stdout=log, stderr=log, preexec_fn=cap, **options)
+        options["preexec_fn"] = cap if memory_cap else None  # it forces a fork, which JAX's threads may not survive
+        process = subprocess.Popen(list(map(str, command)), stdout=log, stderr=log, **options)
         _, code, usage = os.wait4(process.pid, 0)
         seconds, process.returncode = time.monotonic() - began, os.waitstatus_to_exitcode(code)
         log.seek(0)
