@@ -28,12 +28,12 @@ def main(loci: int = 300, draws: int = 200) -> None:
         allopp.simulate("prior", data, priors=priors, sites=(400, 1000), strays="off", seed=1, **design)
         for count in (1, 2):
             out, only = Path(scratch, str(count)), ",".join(map(str, cores[:count]))
-            flags = ["--chains", 1, "--warmup", 140, "--draws", draws, "--seed", count]
+            flags = ["--chains", 1, "--warmup", 140, "--draws", draws, "--seed", count, "--no-predictive"]
             measure("taskset", "-c", only, *ALLOPP, "run", data, "--out", out, *flags)
             results.append(allopp.load_result(out))
             seconds = results[-1].to_dict()["seconds"]
             sweep_seconds.append((seconds["warmup"] + seconds["sampling"]) / (140 + draws))
-            print(f"{count} of the cores: {1000 * sweep_seconds[-1]:.0f} ms a sweep", flush=True)
+            print(f"{count} of the cores: {1000 * sweep_seconds[-1]:.0f} ms a sweep; seconds: {seconds}", flush=True)
     print(f"Two cores are {sweep_seconds[0] / sweep_seconds[1]:.2f} times as fast as one.")
     for name in ("root_height", "eta", "lambda"):
         pair = [np.log(result.idata["posterior"][name].values) for result in results]
