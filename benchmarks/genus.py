@@ -50,11 +50,15 @@ SIMULATED = {
 }
 
 
-def simulated(case: str, work: Path) -> Path:
-    priors = allopp.Priors(
+def genus_priors() -> allopp.Priors:
+    return allopp.Priors(
         eta=dist.LogNormal(-6.7, 0.01), lambda_=dist.LogNormal(4.2, 0.01), clock_rate=dist.LogNormal(0, 0.4)
     )
+
+
+def simulated(case: str, work: Path) -> Path:
     if not (work / case).exists():
+        priors = genus_priors()
         allopp.simulate("prior", work / case, priors=priors, sites=(400, 1500), strays="off", seed=1, **SIMULATED[case])
     return work / case
 

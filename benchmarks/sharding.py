@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import numpyro.distributions as dist
+from genus import genus_priors
 from processes import ALLOPP, measure
 
 import allopp_ppl as allopp
@@ -19,13 +19,10 @@ from allopp_ppl.runs.convergence import ess_and_r_hat
 
 
 def main(loci: int = 300, draws: int = 200) -> None:
-    priors = allopp.Priors(
-        eta=dist.LogNormal(-6.7, 0.01), lambda_=dist.LogNormal(4.2, 0.01), clock_rate=dist.LogNormal(0, 0.4)
-    )
     cores, results, sweep_seconds = sorted(os.sched_getaffinity(0)), [], []
     with tempfile.TemporaryDirectory() as scratch:
         data, design = Path(scratch, "data"), {"ploidies": [2] * 8 + [4] * 2, "hybridizations": 2, "loci": loci}
-        allopp.simulate("prior", data, priors=priors, sites=(400, 1000), strays="off", seed=1, **design)
+        allopp.simulate("prior", data, priors=genus_priors(), sites=(400, 1000), strays="off", seed=1, **design)
         for count in (1, 2):
             out, only = Path(scratch, str(count)), ",".join(map(str, cores[:count]))
             flags = ["--chains", 1, "--warmup", 140, "--draws", draws, "--seed", count, "--no-predictive"]
