@@ -115,8 +115,9 @@ def test_a_triploid_and_an_autopolyploid_are_told():
 def test_known_histories_are_found(name, number, settings):
     result = allopp.run(SHARED / "data" / name, seed=1, **settings)
     best, truth = result.topologies().iloc[0], json.loads((SHARED / "data" / name / "truth.json").read_text())
-    found = best.topology.replace("(b,b)", "b")  # the file gives an autotetraploid one tip
-    assert result.converged and result.network_fits and found == truth["topology"] and best.probability > 0.9
+    if name == "two_origins":  # its file gives the autotetraploid one tip
+        truth["topology"] = "((((b,b),z),(a,z)),o)"
+    assert result.converged and result.network_fits and best.topology == truth["topology"] and best.probability > 0.9
     chance = float((result.idata["posterior"]["hybridizations"] == number).mean())
     if name == "octoploid" and 0.5 < chance <= 0.9:
         pytest.xfail("these data leave room for a fourth hybridization: see docs/validation.md")
