@@ -26,7 +26,8 @@ from allopp_ppl.sampler.starts.start import begin
 from allopp_ppl.sampler.sweep import sweep
 from allopp_ppl.simulation.from_prior import prior_model
 from allopp_ppl.simulation.simulate import Design
-from allopp_ppl.trees.species_tree import spread
+from allopp_ppl.trees.anchors import anchored, no_anchors, renewed
+from allopp_ppl.trees.species_tree import arrange, free_values, spread
 
 Z_LIMIT = 4.5
 CASES = {  # ploidies, settings, a model for each locus, what is sequenced
@@ -69,7 +70,9 @@ def model_of(case):
     model = prior_model(ploidies, len(loci), "hky", moderate_priors(), settings)
     models = tuple(parse_locus_model(text, model.spec.loci[0]) for text in loci)
     model = replace(model, spec=replace(model.spec, loci=models, alleles=design.alleles))
-    return model.computed(one_kernel=True, glides=True, path_chunks=2 * (case in BY_PATH), large_trees=case in BY_PATH)
+    return model.computed(
+        one_kernel=True, anchored=True, glides=True, path_chunks=2 * (case in BY_PATH), large_trees=case in BY_PATH
+    )
 
 
 def moves_of(case):
@@ -135,14 +138,23 @@ def experiment(case, replicates):
     ridges = 0.3 * rng.normal(size=(entries, entries)) + 0.2
     ridges[:, 0] = 0  # a ridge leaves the root alone
 
+    taxa = model.spec.taxa  # one draw's slots serve as the anchors of all
+    anchors = jax.jit(lambda history: renewed(taxa, arrange(taxa, history)[0], no_anchors(taxa)))(
+        jax.tree.map(lambda x: x[0], draws[1].history)
+    )
+
     def changes(draws, schedule, scale, bias):
         def altered(uniform, change, hastings):
             return decide(uniform, change, jnp.where(jnp.isfinite(hastings), scale * hastings + bias, hastings))
 
         def one(draw):
             chain = begin(model, *draw)
+            state, history = chain.state, spread(taxa, chain.state.topology, chain.state.sites)
+            topology = anchored(taxa, state.topology, anchors)
+            state = state._replace(topology=topology, sites=state.sites | free_values(taxa, topology, history))
+            chain = chain._replace(state=state)
             tuning = chain.tuning._replace(
-                ridges=jnp.asarray(ridges), log_step_size=jnp.log(1.2), log_glide_step=jnp.log(0.8)
+                anchors=anchors, ridges=jnp.asarray(ridges), log_step_size=jnp.log(1.2), log_glide_step=jnp.log(0.8)
             )
             after = sweep(chain._replace(tuning=tuning), model, draw[0], schedule, 0)
             fresh = metropolis.evaluate(model, draw[0], *after.state[:3])

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from allopp_ppl.moves.chance import Key
 from allopp_ppl.moves.state import State, Tally
+from allopp_ppl.trees.anchors import Anchors
 
 
 class Metric(NamedTuple):
@@ -46,6 +47,8 @@ class Tuning(NamedTuple):
     suspicion: Float[Array, "locus stray"]  # how often each sequence is tried as a stray; set at the start
     neighbour: Int[Array, "locus stray"]  # the most similar sequence of another species
     strayed: Float[Array, "locus stray"]  # the share of warm-up in which it was a stray
+    anchors: Anchors
+    lure: Float[Array, " number"]  # a log weight for each number of hybridizations; 0 once warm-up is over
 
 
 class Window(NamedTuple):

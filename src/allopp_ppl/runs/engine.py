@@ -25,6 +25,7 @@ from allopp_ppl.sampler.starts.start import Start, begin, draw_start
 from allopp_ppl.settings import Settings
 
 Draws = dict[str, np.ndarray]
+ANCHORED_TIPS = 10  # with fewer, a change of topology leaves few slots to keep
 
 
 class Engine:
@@ -34,7 +35,9 @@ class Engine:
         self.mesh = find_mesh(settings, len(data.loci))
         self.devices, self.batched = list(self.mesh.devices.flat), settings.device != "cpu"
         self.data, self.packing = data, packing or packing_for(data)
-        model = model.computed(batched=self.batched)
+        # A user's own factor may pick a slot by its number.
+        anchored = model.spec.taxa.tips >= ANCHORED_TIPS and model.priors.extra is None
+        model = model.computed(batched=self.batched, anchored=anchored)
         self.model, loci = (model, pack(data, self.packing)) if self.batched else on_cpu(model, data, packing)
         self.loci = without_sequences(loci) if settings.prior_only else loci
         self.schedule = default_schedule(self.model, self.loci)

@@ -14,11 +14,14 @@ from allopp_ppl.moves.catalogue import MOVES
 from allopp_ppl.moves.chain import Blocks, Metric, Tuning, Visit, Window
 from allopp_ppl.moves.entries import is_linear, site_of_entry
 from allopp_ppl.moves.state import Tally
+from allopp_ppl.trees.anchors import no_anchors, renewed
+from allopp_ppl.trees.species_tree import Topology
 from allopp_ppl.trees.taxa import Taxa
 
 FIRST_WINDOW = 25
 SETTLING = 20  # sweeps that step sizes need after the last window
 MEMORY = 400  # sweeps of a window that are stored; longer windows are thinned
+LURE_STEP, STRONGEST_LURE = 0.2, np.log(10.0)
 
 
 def initial(taxa: Taxa, like: Blocks, suspicion: Array, neighbour: Array) -> tuple[Tuning, Window]:
@@ -43,6 +46,8 @@ def initial(taxa: Taxa, like: Blocks, suspicion: Array, neighbour: Array) -> tup
         suspicion,
         neighbour,
         jnp.zeros(suspicion.shape),
+        no_anchors(taxa),
+        jnp.zeros(taxa.max_hybridizations + 1),
     )
     window = Window(
         jnp.zeros(()),
@@ -89,6 +94,13 @@ def observe(window: Window, sweep: Array, visit: Visit, values: Array, in_use: A
         gene=window.gene + gene,
         crowding=window.crowding + visit.crowding,
     )
+
+
+def lured(lure: Array, topology: Topology, sweep: Array, warmup: Array) -> Float[Array, " number"]:
+    """Favour the numbers of hybridizations that the chain seldom has (Wang & Landau 2001), so that their own heights and θ get
+    tuned too. Untuned, they would hold a chain for long. It ends well before warm-up does."""
+    is_present = jnp.arange(len(lure)) == topology.hybridizations
+    return jnp.clip(lure + LURE_STEP * (0.5 - is_present), 0.0, STRONGEST_LURE) * (sweep + 2 * SETTLING < warmup)
 
 
 def _centred(rows: Array, valid: Array) -> Array:
@@ -149,7 +161,9 @@ def _slopes(driver: Array, centred: Array, count: Array) -> Float[Array, "entry 
     return jnp.where(variance > 1e-12, driver.T @ centred / variance, 0.0) * count / (20 + count)
 
 
-def estimate(model: Model, tuning: Tuning, window: Window, sweep: Array, tally: Tally) -> tuple[Tuning, Window]:
+def estimate(
+    model: Model, tuning: Tuning, window: Window, sweep: Array, tally: Tally, topology: Topology
+) -> tuple[Tuning, Window]:
     start, end = _bounds(sweep)
     sweeps, stride = end - start, -(-(end - start) // MEMORY)
     stored = jnp.broadcast_to(window.in_use[:, :1], window.position.shape)
@@ -182,5 +196,7 @@ def estimate(model: Model, tuning: Tuning, window: Window, sweep: Array, tally: 
         relative = window.position[:, :entries]
         factor = _dense_metric(relative, window.glide_gradient, window.in_use, count, tuning.glide_factor)
         tuning = tuning._replace(glide_factor=factor)
+    if model.execution.anchored:
+        tuning = tuning._replace(anchors=renewed(model.spec.taxa, topology, tuning.anchors))
     fresh = jax.tree.map(jnp.zeros_like, window)
     return tuning, fresh._replace(shifts=jnp.minimum(window.shifts, 10))

@@ -63,10 +63,12 @@ def sweep(chain: Chain, model: Model, loci: Loci, schedule: Schedule, warmup: Ar
         )
         return jax.lax.cond(
             is_end,
-            lambda: adaptation.estimate(model, chain.tuning, seen, chain.sweeps, chain.tally),
+            lambda: adaptation.estimate(model, chain.tuning, seen, chain.sweeps, chain.tally, chain.state.topology),
             lambda: (chain.tuning, seen),
         )
 
     tuning, window = jax.lax.cond(adapting, learn, lambda: (chain.tuning, window))
+    if model.execution.glides:
+        tuning = tuning._replace(lure=adaptation.lured(tuning.lure, chain.state.topology, chain.sweeps, warmup))
     tally = jax.tree.map(lambda count: jnp.where(is_end | (chain.sweeps + 1 == warmup), 0.0, count), chain.tally)
     return chain._replace(sweeps=chain.sweeps + 1, tuning=tuning, window=window, tally=tally)

@@ -42,7 +42,7 @@ class Topology(NamedTuple):
     """Nodes are numbered by clade size, so a binary node follows those below it.
 
     The numbering depends on the topology alone. A slot therefore means the same whenever the chain returns to a
-    topology, and what warm-up has learned about it still holds.
+    topology, and what warm-up has learned about it still holds. `anchors.py` extends that to nearby topologies.
     """
 
     up: Int[Array, " node"]

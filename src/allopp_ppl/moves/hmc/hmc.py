@@ -3,7 +3,7 @@
 from functools import partial
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from allopp_ppl.model.joint import Model
 from allopp_ppl.moves.chain import Blocks, Chain, Visit, nudge
@@ -13,7 +13,7 @@ from allopp_ppl.moves.hmc.crowding import crowding
 from allopp_ppl.moves.hmc.leapfrog import leapfrog
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.state import State, Tally
-from allopp_ppl.trees.species_tree import Sites
+from allopp_ppl.trees.species_tree import Sites, Topology
 
 ACCEPTANCE = 0.75
 DENSE_RATES = 32  # up to so many clock rates join the dense block
@@ -43,13 +43,21 @@ def _from_blocks(model: Model, blocks: Blocks, like: Sites) -> Sites:
     return coordinates
 
 
+def _segment_classes(model: Model, topology: Topology) -> Int[Array, " segment"]:
+    """An inner segment goes by the slot of its foot's height, where that is steadier than the node's number."""
+    taxa, node = model.spec.taxa, jnp.arange(len(topology.up))
+    if not model.execution.anchored:
+        return node
+    return jnp.where((node >= taxa.tips) & (node < taxa.nodes), taxa.tips + topology.heights.of_node, node)
+
+
 def hmc(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     model, loci, state, tuning, window = turn.model, turn.completed, chain.state, chain.tuning, chain.window
     metric, step_size = tuning.metric, jnp.exp(tuning.log_step_size)
     coordinates, frame = to_coordinates(model, loci, state)
     start = to_blocks(model, coordinates)
     unbounded, segment, real = model.shards.whole((frame.unbounded, frame.placement.segment, state.genes.real))
-    gene_class = jnp.where(unbounded, metric.gene.shape[1] - 1, segment)
+    gene_class = jnp.where(unbounded, metric.gene.shape[1] - 1, _segment_classes(model, state.topology)[segment])
     gene_scale = jnp.take_along_axis(metric.gene, gene_class, 1)
     crowded = crowding(model.spec.taxa, state.topology, segment, real)
     narrowing = jnp.minimum(jnp.sqrt(metric.crowding / crowded), 1.5)

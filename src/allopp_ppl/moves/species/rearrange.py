@@ -15,6 +15,7 @@ from allopp_ppl.moves.proposal import Proposal, unchanged
 from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
 from allopp_ppl.moves.species.spare_thetas import borrows, draw_theta, log_theta_density
 from allopp_ppl.moves.workload import Workload
+from allopp_ppl.trees.anchors import anchored
 from allopp_ppl.trees.species_tree import arrange, free_values, spread
 
 USEFUL_ACCEPTANCE = 0.01
@@ -31,6 +32,9 @@ def rearrange(turn: Turn, with_spares: Array, chain: Chain) -> Proposal:
 
     def proposed() -> Proposal:
         topology, arranged = arrange(taxa, edited)
+        if model.execution.anchored:
+            topology = anchored(taxa, topology, chain.tuning.anchors)
+        log_lure = chain.tuning.lure[topology.hybridizations] - chain.tuning.lure[state.topology.hybridizations]
         unused = borrows(taxa, topology) & with_spares
         log_spares = jnp.where(unused, log_theta_density(arranged.theta, eta, shape), 0.0).sum()
         log_spares -= jnp.where(spare, log_theta_density(history.theta, eta, shape), 0.0).sum()
@@ -38,7 +42,7 @@ def rearrange(turn: Turn, with_spares: Array, chain: Chain) -> Proposal:
             topology=topology,
             sites={**state.sites, **free_values(taxa, topology, arranged)},
             moved=jnp.append(moved[: taxa.tips], False)[state.genes.tip_of],
-            log_hastings=log_hastings + log_spares,
+            log_hastings=log_hastings + log_spares + log_lure,
         )
 
     return jax.lax.cond(
