@@ -36,9 +36,11 @@ CASES = {  # ploidies, settings, a model for each locus, what is sequenced
     "network": ([2, 2, 2, 4, 4, 4], {"hybridizations": "infer", "root": "diploids"}, ["hky", "hky"], Design(1, 0.2)),
     "mul": ([2, 4, 6], {"model": "mul", "strays": "on"}, ["tn93+relaxed", "k80"], Design(1, 0.3, alleles=True)),
     "paper": ([2, 2, 4, 4], {}, ["gtr+g4+i", "jc", "hky+g2"], Design(2, 0.2)),
+    "tiny": ([2, 2, 4], {"strays": "on"}, ["jc", "jc", "jc"], Design(1, 0.1)),  # one stray can halve a clock rate
 }
+ONLY = {"tiny": ["stray, redraw", "stray pair, redraw"]}
 WITH_ANCESTRAL_BASES = ("nested", "mul")
-BY_PATH = ("nested", "paper")
+BY_PATH = ("nested", "paper", "tiny")
 HAS_HASTINGS_TERM = [
     "hmc",
     "exchange",
@@ -55,13 +57,20 @@ HAS_HASTINGS_TERM = [
     "flip individual, redraw",
     "stray",
     "stray, redraw",
+    "stray pair, redraw",
     "rescale",
     "split or merge",
     "split or merge, carry",
     "split or merge, give way",
     "split and merge, carry",
 ]
-DEAR = ("stray, redraw", "split or merge, carry", "split or merge, give way", "split and merge, carry")
+DEAR = (
+    "stray, redraw",
+    "stray pair, redraw",
+    "split or merge, carry",
+    "split or merge, give way",
+    "split and merge, carry",
+)
 
 
 @cache
@@ -71,12 +80,17 @@ def model_of(case):
     models = tuple(parse_locus_model(text, model.spec.loci[0]) for text in loci)
     model = replace(model, spec=replace(model.spec, loci=models, alleles=design.alleles))
     return model.computed(
-        one_kernel=True, anchored=True, glides=True, path_chunks=2 * (case in BY_PATH), large_trees=case in BY_PATH
+        one_kernel=True,
+        anchored=True,
+        paced=model.spec.strays,
+        glides=True,
+        path_chunks=2 * (case in BY_PATH),
+        large_trees=case in BY_PATH,
     )
 
 
 def moves_of(case):
-    return [name for name, move in MOVES.items() if move.applies(model_of(case))]
+    return [name for name in ONLY.get(case, MOVES) if MOVES[name].applies(model_of(case))]
 
 
 def statistics(model, state):
@@ -119,6 +133,7 @@ def statistics(model, state):
         "gene heights": jnp.where(genes.real, jnp.log(genes.height), 0.0).sum(),
         "coalescences in legs": (in_leg & genes.real).sum(),
         "cherries": ((genes.children < genes.capacity).all(2) & genes.real).sum(),
+        "rates times lengths": (jnp.log(state.sites["rate"]) * jnp.log(genes.length[1:] / history.height.max())).sum(),
         "deviates": (genes.deviate**2).sum(),
         "prior": state.log_prior,
         "coalescent": state.log_coalescent.sum(),

@@ -15,6 +15,8 @@ from allopp_ppl.data.packing import (
 )
 from allopp_ppl.model.joint import Model
 
+TINY_TREE = 6  # sequences; with more, the others fix the clock rate whatever is a stray
+
 
 def on_cpu(model: Model, data: Dataset, fixed: Packing | None) -> tuple[Model, Loci]:
     """A `fixed` packing lets several data sets share one compiled sampler."""
@@ -33,4 +35,5 @@ def on_cpu(model: Model, data: Dataset, fixed: Packing | None) -> tuple[Model, L
         single_precision=suits_single_precision(data, packing),
         path_chunks=room if large or (by_path and spec.strays) else 0,
         large_trees=large,
+        paced=spec.strays and spec.uses("rate") and model.priors.is_plain and packing.sequences <= TINY_TREE,
     ), loci

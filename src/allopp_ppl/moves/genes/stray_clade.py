@@ -29,13 +29,14 @@ TRIES_IN_ALL, FEWEST_TURNS, MOST_TURNS = 40, 2, 12  # a turn tries every locus o
 def _swap(taxa: Taxa, suspects: Suspects, tree: GeneTree, uniform: Array) -> Int[Array, " sequence"]:
     one, under = choose(uniform[0], suspects.weight), ancestry(parents(tree))[: tree.capacity]
     foreign = under & (suspects.species != suspects.species[one])[:, None]
-    clade = under[:, choose(uniform[1], (under[one] & foreign.any(0)) / jnp.maximum(under.sum(0), 1.0))]
+    mixed = under[one] & foreign.any(0)
+    clade = under[:, choose(uniform[1], mixed / jnp.maximum(under.sum(0), 1.0))]
     species = suspects.species[
         jnp.stack([one, choose(uniform[2], clade & (suspects.species != suspects.species[one]))])
     ]
     x, y = jnp.asarray(taxa.first_tip)[species] + index_below(uniform[3:], jnp.asarray(taxa.subgenomes)[species])
     swapped = jnp.where(tree.tip_of == x, y, jnp.where(tree.tip_of == y, x, tree.tip_of))
-    return jnp.where(clade & (under[one][None, :] & foreign).any() & tree.real_sequence, swapped, tree.tip_of)
+    return jnp.where(clade & mixed.any() & tree.real_sequence, swapped, tree.tip_of)
 
 
 def swap(turn: Turn, _: tuple, chain: Chain) -> Proposal:
