@@ -51,3 +51,16 @@ def test_placing_and_carrying_agree_with_plain_tables(one_kernel):
             located, leaving = plain_tables(table, tree)
             assert own.fits and own.segment[: tree.size - 1].tolist() == located
             assert own.leaving.tolist() == leaving.tolist()
+
+
+def test_placing_ends_although_a_trajectory_has_diverged():
+    model = prior_model([2, 2, 4], 2, "jc", moderate_priors(), {}).computed(one_kernel=True)
+
+    def leaving(draw, heights):
+        state = begin(model, *draw).state
+        sites = {**state.sites, "node_height": state.sites["node_height"] * heights}
+        return model.place(model.segments(state.topology, sites), state.genes).leaving[:, model.spec.taxa.nodes - 1]
+
+    draw = joint_draw(np.random.default_rng(1), model, Design(1, 0.0))
+    for heights in (1.0, np.inf, np.nan):
+        assert jax.jit(leaving)(draw, np.array(heights)).tolist() == [1, 1]

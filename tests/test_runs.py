@@ -15,7 +15,8 @@ from helpers import ALLOPP, DATA, DEMO, allopp_command
 
 import allopp_ppl as allopp
 from allopp_ppl.cli import main
-from allopp_ppl.runs import driver, folder, format_1
+from allopp_ppl.runs import driver, engine, folder, format_1
+from allopp_ppl.runs.lookahead import Lookahead
 from allopp_ppl.settings import Settings
 
 pytestmark = pytest.mark.usefixtures("demo_folder")  # which has compiled the sampler
@@ -105,6 +106,17 @@ def test_a_finished_run_extends_to_a_higher_target(demo, demo_copy):
     assert result.converged and result.to_dict()["convergence"]["ess"] >= target
     before = demo.idata["posterior"]["eta"]
     assert result.idata["posterior"]["eta"][:, : before.sizes["draw"]].equals(before)
+
+
+def test_running_ahead_changes_no_draw(monkeypatch):
+    """The target makes warm-up go on to a second stage, for which what was worked out in advance is of no use."""
+    settings = {"draws": 30, "target_ess": 400, **QUICK}
+    in_step, taken, take = allopp.run(DEMO, **settings), [], Lookahead.take
+    monkeypatch.setattr(engine, "RUNS_AHEAD", 0)
+    monkeypatch.setattr(engine, "usable_cores", lambda: 2)
+    monkeypatch.setattr(Lookahead, "take", lambda self: taken.append(self) or take(self))
+    assert_same_draws(allopp.run(DEMO, **settings), in_step)
+    assert len(set(taken)) == 2 and in_step.to_dict()["sweeps"]["warmup"] > driver.WARMUP_STAGES[0]
 
 
 def digests(out):

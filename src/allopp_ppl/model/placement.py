@@ -54,7 +54,9 @@ def place(segments: Segments, genes: GeneTree, one_kernel: bool = False) -> Plac
     gain = jnp.concatenate([genes.real_sequence.astype(jnp.float32), -genes.real.astype(jnp.float32)], 1)
     net = jnp.zeros(size * count, jnp.float32).at[events].add(gain, mode="promise_in_bounds").reshape(size, count)
     if one_kernel:
-        leaving = as_one_kernel(_hand_up, first(segments.top == jnp.inf), segments.up, net).T
+        # By the topology alone: a diverging trajectory can make any height endless, and the walk must still end.
+        root = first(segments.above[0] & (segments.up == jnp.arange(size)))
+        leaving = as_one_kernel(_hand_up, root, segments.up, net).T
     else:
         leaving = net.T @ segments.above.astype(jnp.float32)
     return Placement(segment, meeting, fits, once(leaving.astype(float)))

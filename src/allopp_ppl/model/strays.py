@@ -20,7 +20,8 @@ from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.species_tree import Sites
 from allopp_ppl.trees.taxa import Taxa
 
-PENDANT_MEDIAN, PENDANT_SPREAD = 0.1, 1.0  # of the lognormal length that a paralogue has of its own
+# Of the lognormal length that a paralogue has of its own. With a wider spread, short ones would stand in for unequal rates.
+PENDANT_MEDIAN, PENDANT_SPREAD = 0.1, 0.6
 
 
 class Sources(NamedTuple):

@@ -35,6 +35,15 @@ class Visit(NamedTuple):
     acceptance: Float[Array, ""]
 
 
+class Umbrella(NamedTuple):
+    """For each number of hybridizations, its weight, and the sums over warm-up from which that follows."""
+
+    log_weight: Float[Array, " number"]
+    mass: Float[Array, " number"]  # in proportion to its posterior
+    sweeps: Float[Array, " number"]
+    visits: Float[Array, " number"]
+
+
 class Tuning(NamedTuple):
     metric: Metric
     log_step_size: Float[Array, ""]
@@ -48,7 +57,7 @@ class Tuning(NamedTuple):
     neighbour: Int[Array, "locus stray"]  # the most similar sequence of another species
     strayed: Float[Array, "locus stray"]  # the share of warm-up in which it was a stray
     anchors: Anchors
-    lure: Float[Array, " number"]  # a log weight for each number of hybridizations; 0 once warm-up is over
+    umbrella: Umbrella
 
 
 class Window(NamedTuple):

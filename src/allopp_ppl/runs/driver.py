@@ -30,7 +30,7 @@ from allopp_ppl.settings import Settings
 WARMUP_STAGES = (240, 440, 840, 1640, 3240)  # each ends 40 sweeps after a window of adaptation
 FIRST_CHECK, CHECK_GROWTH = 100, 1.06
 FEWEST_DRAWS = 10  # a run that is stopped goes on until it has so many to show
-CALL_SECONDS, CHECKPOINT_SECONDS = 1.0, 4.0
+CALL_SECONDS, CHECKPOINT_SECONDS, FASTEST_FALL = 1.0, 4.0, 0.5
 
 
 @dataclass
@@ -151,7 +151,8 @@ class Driver:
             self.draws.halve()
             at.thin *= 2
         self.chains, kept = self.engine.advance(self.chains, at.warmup, draws, at.thin)
-        self._sweep_seconds = (time.monotonic() - began) / (draws * at.thin)
+        # Draws that were worked out in advance come at once, so the estimate falls slowly.
+        self._sweep_seconds = max((time.monotonic() - began) / (draws * at.thin), FASTEST_FALL * self._sweep_seconds)
         self.draws.append(kept)
         at.converged_for = 0
         if at.warming_up and self.sweeps >= at.warmup:
@@ -189,7 +190,7 @@ class Driver:
         """Returns why it stopped: "converged", "draws", "time", "SIGINT" or "SIGTERM"."""
         caught: list[int] = []
         saved, stop = -np.inf, 0
-        with _catching_signals(caught):
+        with _catching_signals(caught), self.engine.running_ahead(len(self.chains)):
             while not self._is_done():
                 now = time.monotonic()
                 most = int(np.clip(CALL_SECONDS / (self._sweep_seconds * self.position.thin), 1, BLOCK))

@@ -1,7 +1,8 @@
 """Run the compiled sweep for all chains: side by side on the cores, as one batch on a GPU, or with the loci sharded."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -19,12 +20,13 @@ from allopp_ppl.moves.chain import Chain
 from allopp_ppl.runs.compiled import compile_once
 from allopp_ppl.runs.devices import BY_CHAIN, BY_SHARD, SHARED, batched_advance, find_mesh, sharded, stacked, unstacked
 from allopp_ppl.runs.fast_paths import on_cpu
+from allopp_ppl.runs.lookahead import Draws, Lookahead
 from allopp_ppl.sampler.draws import advance
 from allopp_ppl.sampler.schedule import default_schedule
 from allopp_ppl.sampler.starts.start import Start, begin, draw_start
 from allopp_ppl.settings import Settings
 
-Draws = dict[str, np.ndarray]
+RUNS_AHEAD = 1000  # sequences over all loci, from which a call for each draw costs nothing to speak of
 ANCHORED_TIPS = 10  # with fewer, a change of topology leaves few slots to keep
 
 
@@ -47,6 +49,7 @@ class Engine:
             repr((model.spec, self.model.execution, model.priors.describe())) if model.priors.is_plain else None
         )
         self._advance: Any = None
+        self._lookaheads: list[Lookahead] = []
 
     def _compile(
         self, name: str, function: Callable[..., Any], arguments: tuple, devices: list[Any], seldom: bool = False
@@ -108,9 +111,33 @@ class Engine:
             return [results]
         return [jax.tree.map(lambda x, row=row: np.asarray(x[row]), results) for row in range(self._rows)]
 
+    def _one_draw(self, chain: Chain, warmup: int, thin: int) -> tuple[Chain, Draws]:
+        ((chain, block),) = self._call([chain], warmup, 1, thin)
+        return chain, {name: values[0].copy() for name, values in block.items()}
+
+    @contextmanager
+    def running_ahead(self, chains: int) -> Iterator[None]:
+        """Within this, each chain that has a core to itself goes on between the calls of `advance`."""
+        has_cores = len(self.devices) == 1 and not self.batched and chains <= usable_cores()
+        if has_cores and self.loci.species.size >= RUNS_AHEAD:
+            self._lookaheads = [Lookahead(self._one_draw) for _ in range(chains)]
+        try:
+            yield
+        finally:
+            while self._lookaheads:
+                self._lookaheads.pop().close()
+
     def advance(self, chains: list[Chain], warmup: int, draws: int, thin: int) -> tuple[list[Chain], Draws]:
         """The chains after `draws` × `thin` sweeps, and those draws with the axes chain and draw."""
-        if self.batched:
+        if self._lookaheads:
+            for lookahead, chain in zip(self._lookaheads, chains, strict=True):
+                lookahead.start(chain, warmup, thin)
+            rows = [[lookahead.take() for lookahead in self._lookaheads] for _ in range(draws)]
+            chains = [chain for chain, _ in rows[-1]]
+            kept = {
+                name: np.array([[own[name] for _, own in row] for row in rows]).swapaxes(0, 1) for name in rows[0][0][1]
+            }
+        elif self.batched:
             ((batch, kept),) = self._call([stacked(chains)], warmup, draws, thin)
             chains = [unstacked(batch, k) for k in range(len(chains))]
         else:

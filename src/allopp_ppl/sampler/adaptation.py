@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from allopp_ppl.model.joint import Model
 from allopp_ppl.moves.catalogue import MOVES
-from allopp_ppl.moves.chain import Blocks, Metric, Tuning, Visit, Window
+from allopp_ppl.moves.chain import Blocks, Metric, Tuning, Umbrella, Visit, Window
 from allopp_ppl.moves.entries import is_linear, site_of_entry
 from allopp_ppl.moves.state import Tally
 from allopp_ppl.trees.anchors import no_anchors, renewed
@@ -21,7 +21,6 @@ from allopp_ppl.trees.taxa import Taxa
 FIRST_WINDOW = 25
 SETTLING = 20  # sweeps that step sizes need after the last window
 MEMORY = 400  # sweeps of a window that are stored; longer windows are thinned
-LURE_STEP, STRONGEST_LURE = 0.2, np.log(10.0)
 
 
 def initial(taxa: Taxa, like: Blocks, suspicion: Array, neighbour: Array) -> tuple[Tuning, Window]:
@@ -47,7 +46,7 @@ def initial(taxa: Taxa, like: Blocks, suspicion: Array, neighbour: Array) -> tup
         neighbour,
         jnp.zeros(suspicion.shape),
         no_anchors(taxa),
-        jnp.zeros(taxa.max_hybridizations + 1),
+        Umbrella(*jnp.zeros((4, taxa.max_hybridizations + 1))),
     )
     window = Window(
         jnp.zeros(()),
@@ -94,13 +93,6 @@ def observe(window: Window, sweep: Array, visit: Visit, values: Array, in_use: A
         gene=window.gene + gene,
         crowding=window.crowding + visit.crowding,
     )
-
-
-def lured(lure: Array, topology: Topology, sweep: Array, warmup: Array) -> Float[Array, " number"]:
-    """Favour the numbers of hybridizations that the chain seldom has (Wang & Landau 2001), so that their own heights and θ get
-    tuned too. Untuned, they would hold a chain for long. It ends well before warm-up does."""
-    is_present = jnp.arange(len(lure)) == topology.hybridizations
-    return jnp.clip(lure + LURE_STEP * (0.5 - is_present), 0.0, STRONGEST_LURE) * (sweep + 2 * SETTLING < warmup)
 
 
 def _centred(rows: Array, valid: Array) -> Array:

@@ -1,5 +1,7 @@
 """One sweep of one chain, as a pure function."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -8,21 +10,17 @@ from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.joint import Model
 from allopp_ppl.moves.catalogue import MOVES
 from allopp_ppl.moves.chain import Chain, Tuning, Window
-from allopp_ppl.moves.chance import fold, uniforms
+from allopp_ppl.moves.chance import Key, fold, uniforms
 from allopp_ppl.moves.entries import in_use, relative_values
 from allopp_ppl.moves.move import Turn
-from allopp_ppl.sampler import adaptation
+from allopp_ppl.sampler import adaptation, umbrella
 from allopp_ppl.sampler.schedule import Schedule
 from allopp_ppl.sampler.stretches import in_stretches
-from allopp_ppl.trees.arrays import put
+from allopp_ppl.trees.arrays import put, select
 from allopp_ppl.trees.gene_tree import sort_by_height
 
 
-def sweep(chain: Chain, model: Model, loci: Loci, schedule: Schedule, warmup: Array) -> Chain:
-    """The first `warmup` sweeps of a chain adapt."""
-    key = fold(chain.seed, chain.sweeps)
-    adapting, window, taxa = chain.sweeps < warmup, chain.window, model.spec.taxa
-
+def _make_turns(model: Model, loci: Loci, schedule: Schedule, adapting: Array, key: Key, chain: Chain) -> Chain:
     takes_turn = jnp.arange(len(schedule.program)) < schedule.length
     if not model.execution.batched:  # chains in a batch must all make the same moves
         takes_turn &= uniforms(key, len(takes_turn)) < chain.tuning.share[schedule.program]
@@ -40,13 +38,21 @@ def sweep(chain: Chain, model: Model, loci: Loci, schedule: Schedule, warmup: Ar
 
         return jax.lax.fori_loop(first, last, step, chain)
 
+    if loci.columns is None:
+        return make_moves(0, takes_turn.sum(), chain, loci)
+    prunes = jnp.asarray([move.prunes for move in MOVES.values()])[program]
+    return in_stretches(fold(key, -1), model, loci, prunes, takes_turn.sum(), make_moves, chain)
+
+
+def sweep(chain: Chain, model: Model, loci: Loci, schedule: Schedule, warmup: Array) -> Chain:
+    """The first `warmup` sweeps of a chain adapt."""
+    key, number = fold(chain.seed, chain.sweeps), chain.state.topology.hybridizations
+    adapting, window, taxa = chain.sweeps < warmup, chain.window, model.spec.taxa
+
     # The stored sweeps stay outside the loop, whose branches would copy them at every move.
     chain = chain._replace(window=Window(window.trajectories, window.shifts, *(part[:0] for part in window[2:])))
-    if loci.columns is None:
-        chain = make_moves(0, takes_turn.sum(), chain, loci)
-    else:
-        prunes = jnp.asarray([move.prunes for move in MOVES.values()])[program]
-        chain = in_stretches(fold(key, -1), model, loci, prunes, takes_turn.sum(), make_moves, chain)
+    turns = partial(_make_turns, model, loci, schedule, adapting)
+    chain = umbrella.until_kept(key, adapting, turns, chain) if umbrella.applies(model) else turns(key, chain)
     chain = chain._replace(state=chain.state._replace(genes=jax.vmap(sort_by_height)(chain.state.genes)))
     window = window._replace(trajectories=chain.window.trajectories, shifts=chain.window.shifts)
 
@@ -68,7 +74,9 @@ def sweep(chain: Chain, model: Model, loci: Loci, schedule: Schedule, warmup: Ar
         )
 
     tuning, window = jax.lax.cond(adapting, learn, lambda: (chain.tuning, window))
-    if model.execution.glides:
-        tuning = tuning._replace(lure=adaptation.lured(tuning.lure, chain.state.topology, chain.sweeps, warmup))
-    tally = jax.tree.map(lambda count: jnp.where(is_end | (chain.sweeps + 1 == warmup), 0.0, count), chain.tally)
+    is_last = chain.sweeps + 1 == warmup
+    if umbrella.applies(model):
+        learned = umbrella.learned(tuning.umbrella, number, chain.state.topology.hybridizations, chain.sweeps, is_last)
+        tuning = tuning._replace(umbrella=select(adapting, learned, tuning.umbrella))
+    tally = jax.tree.map(lambda count: jnp.where(is_end | is_last, 0.0, count), chain.tally)
     return chain._replace(sweeps=chain.sweeps + 1, tuning=tuning, window=window, tally=tally)

@@ -10,7 +10,7 @@ import numpy as np
 from allopp_ppl.data.dataset import Sample
 from allopp_ppl.simulation.history import TrueHistory
 
-PENDANT = np.log(0.1), 1.0  # the mean and standard deviation of the log of a paralogue's own length
+PENDANT = np.log(0.1), 0.6  # the mean and standard deviation of the log of a paralogue's own length
 
 
 class StrayRates(NamedTuple):

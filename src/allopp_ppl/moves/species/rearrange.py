@@ -34,7 +34,8 @@ def rearrange(turn: Turn, with_spares: Array, chain: Chain) -> Proposal:
         topology, arranged = arrange(taxa, edited)
         if model.execution.anchored:
             topology = anchored(taxa, topology, chain.tuning.anchors)
-        log_lure = chain.tuning.lure[topology.hybridizations] - chain.tuning.lure[state.topology.hybridizations]
+        log_weight = chain.tuning.umbrella.log_weight
+        log_umbrella = log_weight[topology.hybridizations] - log_weight[state.topology.hybridizations]
         unused = borrows(taxa, topology) & with_spares
         log_spares = jnp.where(unused, log_theta_density(arranged.theta, eta, shape), 0.0).sum()
         log_spares -= jnp.where(spare, log_theta_density(history.theta, eta, shape), 0.0).sum()
@@ -42,7 +43,7 @@ def rearrange(turn: Turn, with_spares: Array, chain: Chain) -> Proposal:
             topology=topology,
             sites={**state.sites, **free_values(taxa, topology, arranged)},
             moved=jnp.append(moved[: taxa.tips], False)[state.genes.tip_of],
-            log_hastings=log_hastings + log_spares + log_lure,
+            log_hastings=log_hastings + log_spares + log_umbrella,
         )
 
     return jax.lax.cond(

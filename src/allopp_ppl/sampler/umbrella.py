@@ -1,0 +1,49 @@
+"""Umbrella sampling of the number of hybridizations, with the weights undone by rejection.
+
+With many loci, a number that has 5% of the posterior can hold a chain for twenty sweeps, and a run then has few such visits. So the
+moves sample the posterior times a weight w ≥ 1 for each number, and a sweep repeats its moves until a coin of chance 1/w keeps the
+state. The kept states are a Markov chain on the posterior itself, with many short visits. Warm-up keeps every state, and so tunes
+the heights and θ that only the rarer numbers have.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from allopp_ppl.model.joint import Model
+from allopp_ppl.moves.chain import Chain, Umbrella
+from allopp_ppl.moves.chance import Key, fold, uniforms
+
+HEAVIEST = 10.0
+RARE_SHARE = 0.4  # the sweeps that a rarer number gets, for each one of the commonest
+FEWEST_VISITS = 2.5  # a number that warm-up has not often entered may be the true one, and would slow every sweep
+
+
+def applies(model: Model) -> bool:
+    """The chains of a batch would wait for one another."""
+    is_open = model.spec.infer_hybridizations and model.spec.taxa.max_hybridizations > 1
+    return is_open and model.execution.glides and not model.execution.batched
+
+
+def until_kept(key: Key, adapting: Bool[Array, ""], make_moves: Callable[[Key, Chain], Chain], chain: Chain) -> Chain:
+    def again(carry: tuple[Key, Array, Chain]) -> tuple[Key, Array, Chain]:
+        key, _, chain = carry
+        chain = make_moves(key, chain)
+        log_weight = chain.tuning.umbrella.log_weight[chain.state.topology.hybridizations]
+        return fold(key, -2), adapting | (jnp.log(uniforms(fold(key, -3))) < -log_weight), chain
+
+    return jax.lax.while_loop(lambda carry: ~carry[1], again, (key, jnp.zeros((), bool), chain))[2]
+
+
+def learned(umbrella: Umbrella, before: Array, after: Array, sweep: Array, is_last: Bool[Array, ""]) -> Umbrella:
+    """After a sweep of warm-up that led from one number to another. A sweep counts by its index, so the start fades."""
+    here = (jnp.arange(len(umbrella.log_weight)) == after) * (sweep + 1.0)
+    mass = umbrella.mass + here * jnp.exp(-umbrella.log_weight)
+    sweeps, visits = umbrella.sweeps + here, umbrella.visits + here * (before != after)
+    weight = RARE_SHARE * mass.max() / mass
+    # A weight above the length of a visit gains nothing, and the visits that matter are the longer ones.
+    useful = jnp.where(visits >= FEWEST_VISITS * (sweep + 1) / 2, 2 * sweeps / visits - 1, 1.0)
+    weight = jnp.clip(jnp.where(is_last, jnp.minimum(weight, useful), weight), 1.0, HEAVIEST)
+    return Umbrella(jnp.log(weight), mass, sweeps, visits)
