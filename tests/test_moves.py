@@ -38,9 +38,9 @@ CASES = {  # ploidies, settings, a model for each locus, what is sequenced
     "paper": ([2, 2, 4, 4], {}, ["gtr+g4+i", "jc", "hky+g2"], Design(2, 0.2)),
     "tiny": ([2, 2, 4], {"strays": "on"}, ["jc", "jc", "jc"], Design(1, 0.1)),  # one stray can halve a clock rate
 }
-ONLY = {"tiny": ["stray, redraw", "stray pair, redraw"]}
+ONLY = {"tiny": ["stray outgroup"]}
 WITH_ANCESTRAL_BASES = ("nested", "mul")
-BY_PATH = ("nested", "paper", "tiny")
+BY_PATH = ("nested", "paper")
 HAS_HASTINGS_TERM = [
     "hmc",
     "exchange",
@@ -57,7 +57,7 @@ HAS_HASTINGS_TERM = [
     "flip individual, redraw",
     "stray",
     "stray, redraw",
-    "stray pair, redraw",
+    "stray outgroup",
     "rescale",
     "split or merge",
     "split or merge, carry",
@@ -66,12 +66,9 @@ HAS_HASTINGS_TERM = [
 ]
 # The quick suite leaves these to the long one: all their tests, or only the one without the Hastings term.
 DEAREST = ("split or merge", "split or merge, give way", "split and merge, carry")
-DEAR = (*DEAREST, "stray, redraw", "stray pair, redraw", "split or merge, carry")
-TURNS = {
-    "split": 30,
-    "stray, redraw": 3,
-    "stray pair": 4,
-}  # else 10; a jump seldom succeeds, and those others try many times
+DEAR = (*DEAREST, "stray, redraw", "split or merge, carry")
+# Of a move, if not 10: some seldom succeed, and a redraw tries many times.
+TURNS = {"split": 30, "stray outgroup": 30, "stray, redraw": 3}
 
 
 @cache
@@ -83,7 +80,7 @@ def model_of(case):
     return model.computed(
         one_kernel=True,
         anchored=True,
-        paced=model.spec.strays,
+        tiny_trees=True,
         glides=True,
         path_chunks=2 * (case in BY_PATH),
         large_trees=case in BY_PATH,

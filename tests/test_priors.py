@@ -47,7 +47,7 @@ def assert_scenarios(result, chances):
 @pytest.mark.parametrize(
     ("folder", "prior", "chances"),
     [
-        (None, "birth-death", [1 / 3] * 3),
+        pytest.param(None, "birth-death", [1 / 3] * 3, marks=long),
         pytest.param("A1_3x1", "birth-death", [1 / 3] * 3, marks=long),
         pytest.param("A1_3x1", "events", [0.4, 0.4, 0.2], marks=long),
     ],

@@ -15,7 +15,7 @@ class Execution:
     )
     glides: bool = False  # whether the sweep holds the glide and the cuts in legs, which pay only with many loci
     anchored: bool = False  # whether a height or θ keeps its slot when other parts of the topology change
-    paced: bool = False  # whether a move on strays may change a clock rate too, which pays only on tiny gene trees
+    tiny_trees: bool = False  # whether the loci have so few sequences that one stray decides a clock rate
     single_precision: bool = False  # of the partial likelihoods only
     path_chunks: int = 0  # if moves may prune only the path that changed: at least the most chunks of any locus
     large_trees: bool = (

@@ -138,8 +138,6 @@ def transition_probabilities(process: Process, length: Float[Array, " branch"]) 
 def branch_lengths(process: Process, tree: GeneTree) -> Float[Array, "coalescence 2"]:
     """Of the two branches below each coalescence, before the locus's rate."""
     length = jnp.where(tree.real[:, None], tree.height[:, None] - tree.node_height[tree.children], 1.0)
-    if tree.pace is not None:
-        length *= tree.pace
     if len(tree.deviate):
         length *= jnp.exp(process.clock_sd * tree.deviate[tree.children] - process.clock_sd**2 / 2)
     if len(tree.pendant):  # in substitutions, whatever the locus's rate

@@ -1,8 +1,22 @@
 """Every move, by name. To add one, write its file and list it here."""
 
-from allopp_ppl.moves.genes import flip, recoalesce, stray, stray_clade
+from allopp_ppl.moves.genes import flip, recoalesce, stray, stray_clade, stray_outgroup
 from allopp_ppl.moves.hmc import glide, hmc
 from allopp_ppl.moves.species import interchange, regraft, rescale, rotate, shift, split_merge
 
-FILES = (recoalesce, hmc, glide, flip, stray, stray_clade, shift, rescale, regraft, interchange, split_merge, rotate)
+FILES = (
+    recoalesce,
+    hmc,
+    glide,
+    flip,
+    stray,
+    stray_clade,
+    stray_outgroup,
+    shift,
+    rescale,
+    regraft,
+    interchange,
+    split_merge,
+    rotate,
+)
 MOVES = {move.name: move for file in FILES for move in file.MOVES}

@@ -35,5 +35,5 @@ def on_cpu(model: Model, data: Dataset, fixed: Packing | None) -> tuple[Model, L
         single_precision=suits_single_precision(data, packing),
         path_chunks=room if large or (by_path and spec.strays) else 0,
         large_trees=large,
-        paced=spec.strays and spec.uses("rate") and model.priors.is_plain and packing.sequences <= TINY_TREE,
+        tiny_trees=packing.sequences <= TINY_TREE,
     ), loci

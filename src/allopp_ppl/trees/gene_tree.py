@@ -25,7 +25,6 @@ class GeneTree(NamedTuple):
     slot: Int[Array, "*locus coalescence"] | None = (
         None  # each one's number when its partials were stored, in `path_pruning`
     )
-    pace: Float[Array, "*locus"] | None = None  # a factor on the clock rate, during a move that changes both
 
     @property
     def capacity(self) -> int:

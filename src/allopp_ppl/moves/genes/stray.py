@@ -2,8 +2,7 @@
 
 With the gene tree still, a sequence that caps a split stops doing so, and the shifts can then raise the split past it. With
 its lineage drawn anew (SPR), it goes where its source would put it. A doubtful sequence passes between two narrow modes, so
-warm-up finds those sequences, and their loci get many more tries. On a tiny gene tree two sources and the clock rate may have
-to change in one step.
+warm-up finds those sequences, and their loci get many more tries.
 """
 
 from functools import partial
@@ -13,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from allopp_ppl.model.joint import Model
 from allopp_ppl.model.spec import ModelSpec
 from allopp_ppl.model.strays import (
     PENDANT_MEDIAN,
@@ -27,7 +25,6 @@ from allopp_ppl.model.strays import (
 from allopp_ppl.moves.chain import Chain
 from allopp_ppl.moves.chance import index_below
 from allopp_ppl.moves.genes.locus_by_locus import Tries, try_on_genes
-from allopp_ppl.moves.genes.pace import keep_length, paces_into_rates, with_paces
 from allopp_ppl.moves.genes.rejoin import Levelled, rejoin
 from allopp_ppl.moves.genes.suspects import DOUBTFUL, Suspects, suspects_of
 from allopp_ppl.moves.move import Move, Part, Turn
@@ -45,7 +42,6 @@ HOME, NEIGHBOUR, PARALOGUE, ANYWHERE = 0.4, 0.25, 0.25, 0.1  # the chances of ea
 SEQUENCES_A_TURN, MOST_TURNS = 12, 4
 WEIGHT_A_TRY, FEWEST_TRIES, TRIES_IN_ALL, MOST_TRIES = 8.0, 3, 150, 200
 AFFORDABLE, AFFORDABLE_A_LOCUS = 3000, 15  # tries in a sweep; a genus has hundreds of strays
-PAIR_TRIES = 2  # times as many at a doubtful locus, since two changes seldom both fit
 PLAIN_CUTS = 0.3  # of the tries change no source, so that the rest of the tree adapts
 
 
@@ -82,7 +78,7 @@ def _reassign(turn: Turn, _: tuple, chain: Chain) -> Proposal:
     return unchanged(chain.state)._replace(tip_of=tip_of, moved=tip_of != genes.tip_of, locus_hastings=ratio)
 
 
-def _redrawn(
+def _propose(
     spec: ModelSpec, shared: tuple[Segments, Array], suspects: Suspects, current: Levelled, uniform: Array
 ) -> tuple[Levelled, Array]:
     (segments, rates), tree, is_plain = shared, current.tree, uniform[3] < PLAIN_CUTS
@@ -99,21 +95,6 @@ def _redrawn(
     return proposal, log_ratio + in_order
 
 
-def _once_or_twice(
-    model: Model, shared: tuple, own: tuple[Suspects, Array], current: Levelled, uniform: Array
-) -> tuple[Levelled, Array]:
-    """Both steps are alike, so the way back is as likely in the other order."""
-    (for_each, is_pair), (suspects, rate) = shared, own
-
-    def step(index: Array, carry: tuple[Levelled, Array]) -> tuple[Levelled, Array]:
-        proposal, log_ratio = _redrawn(model.spec, for_each, suspects, carry[0], uniform.reshape(2, -1)[index])
-        return proposal, carry[1] + log_ratio
-
-    proposal, log_ratio = jax.lax.fori_loop(0, 1 + is_pair, step, (current, jnp.zeros(())))
-    tree, log_paced = keep_length(model, rate * is_pair, current.tree, proposal.tree)
-    return proposal._replace(tree=tree), log_ratio + log_paced
-
-
 def _is_stray(spec: ModelSpec, suspects: Suspects, tree: GeneTree) -> Bool[Array, " sequence"]:
     fellows = (suspects.individual[:, None] == suspects.individual[None, :]) & (
         tree.tip_of[:, None] == tree.tip_of[None, :]
@@ -122,7 +103,7 @@ def _is_stray(spec: ModelSpec, suspects: Suspects, tree: GeneTree) -> Bool[Array
     return is_crowded | ~at_home(spec.taxa, suspects.species, tree.tip_of)
 
 
-def redraw(turn: Turn, is_pair: Array, chain: Chain) -> tuple[Chain, Tally]:
+def redraw(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     model, state, tuning, suspects = turn.model, chain.state, chain.tuning, suspects_of(turn, chain)
     segments, spec = model.segments(state.topology, state.sites), model.spec
     fewest = max(FEWEST_TRIES, TRIES_IN_ALL // len(spec.loci))
@@ -132,20 +113,12 @@ def redraw(turn: Turn, is_pair: Array, chain: Chain) -> tuple[Chain, Tally]:
         jnp.clip(weight / weight_a_try, fewest, MOST_TRIES).astype(int),
         (segments, stray_rates(state.sites)),
     )
-    tries = Tries(partial(_redrawn, spec), 2 * state.genes.capacity + 3, shared, suspects, steps)
-    if model.execution.paced:
-        state, rates = with_paces(model, state)
-        # The other reading's strays may not have come up in warm-up, so all sequences of a doubtful locus get tries.
-        evened = suspects.weight + is_pair * suspects.weight.mean(1, keepdims=True) * state.genes.real_sequence
-        own = suspects._replace(weight=evened), rates
-        steps = jnp.where(is_pair, 1 + PAIR_TRIES * (steps - fewest) + fewest // FEWEST_TRIES, steps)
-        tries = Tries(partial(_once_or_twice, model), 2 * tries.uniforms, (shared, is_pair), own, steps)
+    tries = Tries(partial(_propose, spec), 2 * state.genes.capacity + 3, shared, suspects, steps)
     state, tally = try_on_genes(turn, tries, state, segments, model.execution.path_chunks > 0)
-    state = paces_into_rates(model, state) if model.execution.paced else state
     genes = state.genes
     state = state._replace(log_assignment=log_assignment(spec, state.sites, turn.loci, genes))
     excess = model.shards.whole(jax.vmap(partial(_is_stray, spec))(suspects, genes)) - tuning.strayed
-    strayed = tuning.strayed + (turn.adapting & ~is_pair) * excess / (chain.sweeps + 1 / DOUBTFUL)
+    strayed = tuning.strayed + turn.adapting * excess / (chain.sweeps + 1 / DOUBTFUL)
     return chain._replace(state=state, tuning=tuning._replace(strayed=strayed)), tally
 
 
@@ -159,8 +132,5 @@ MOVES = [
         by_locus=True,
         applies=lambda model: model.spec.strays,
     ),
-    Move("stray, redraw", lambda _: 1, Part(redraw, False, prunes=True), applies=lambda model: model.spec.strays),
-    Move(
-        "stray pair, redraw", lambda _: 1, Part(redraw, True, prunes=True), applies=lambda model: model.execution.paced
-    ),
+    Move("stray, redraw", lambda _: 1, Part(redraw, prunes=True), applies=lambda model: model.spec.strays),
 ]
