@@ -113,7 +113,6 @@ def statistics(model, state):
         "hybridizations near a bound": jnp.where(used & (site == "hybrid_height"), abs(logs), 0.0).sum(),
         "spread of thetas": jnp.where(used & np.char.startswith(site, "theta"), logs, 0.0).var(),
         "hybridizations": topology.hybridizations,
-        "odd number": topology.hybridizations % 2,
         "balance": sizes.sum(),
         "unsampled nodes": (~topology.sampled).sum(),
         "passages": (topology.up[taxa.nodes :] != np.arange(taxa.nodes, taxa.segments)).sum(),
@@ -157,7 +156,7 @@ def experiment(case, replicates):
         jax.tree.map(lambda x: x[0], draws[1].history)
     )
 
-    def changes(draws, schedule, scale, bias, log_weight):
+    def changes(draws, schedule, scale, bias):
         def altered(uniform, change, hastings):
             return decide(uniform, change, jnp.where(jnp.isfinite(hastings), scale * hastings + bias, hastings))
 
@@ -169,7 +168,6 @@ def experiment(case, replicates):
             chain = chain._replace(state=state)
             tuning = chain.tuning._replace(
                 anchors=anchors,
-                umbrella=chain.tuning.umbrella._replace(log_weight=log_weight),
                 ridges=jnp.asarray(ridges),
                 log_step_size=jnp.log(1.2),
                 log_glide_step=jnp.log(0.8),
@@ -186,17 +184,14 @@ def experiment(case, replicates):
         with mock.patch.object(metropolis, "decide", altered):
             return jax.lax.map(one, draws)
 
-    is_odd = np.arange(taxa.max_hybridizations + 1) % 2.0
-    example = draws, schedule_of({}, 1, 1), np.ones(()), np.ones(()), is_odd
-    compiled = compile_once(changes, example, None, jax.devices())
+    compiled = compile_once(changes, (draws, schedule_of({}, 1, 1), np.ones(()), np.ones(())), None, jax.devices())
 
-    def z_scores(move, scale=1.0, bias=0.0, odd_weight=1.0):
+    def z_scores(move, scale=1.0, bias=0.0):
         with jax.enable_x64(True):
             schedule = schedule_of(
                 {move: next((turns for start, turns in TURNS.items() if move.startswith(start)), 10)}, 2, 3
             )
-            errors = np.array(scale), np.array(bias), is_odd * np.log(odd_weight)
-            differences, accepted, stale = jax.device_get(compiled(draws, schedule, *errors))
+            differences, accepted, stale = jax.device_get(compiled(draws, schedule, np.array(scale), np.array(bias)))
         assert (accepted > 0).sum() >= 40, "too few replicates moved to tell anything"
         # Pruning by paths is in float32.
         assert stale.max() < (1e-3 if model.execution.path_chunks and MOVES[move].kernel.prunes else 1e-6), (
@@ -235,14 +230,6 @@ def test_move_keeps_the_distribution_unless_its_ratio_is_wrong(x64, case, replic
 @pytest.mark.parametrize(("case", "replicates", "move"), parameters(HAS_HASTINGS_TERM, DEAR))
 def test_leaving_out_the_hastings_term_is_caught(x64, case, replicates, move):
     assert worst(experiment(case, replicates)(move, scale=0.0)) > Z_LIMIT
-
-
-@pytest.mark.parametrize(("case", "replicates", "move"), parameters(["split or merge"], DEAREST))
-def test_an_umbrella_keeps_the_distribution_unless_its_weights_are_not_undone(x64, case, replicates, move):
-    """No coin can undo a weight below 1."""
-    z_scores = experiment(case, replicates)
-    assert worst(scores := z_scores(move, odd_weight=3.0)) < Z_LIMIT, scores
-    assert worst(z_scores(move, odd_weight=1 / 3)) > Z_LIMIT
 
 
 def test_nan_rejects_and_is_counted(x64):

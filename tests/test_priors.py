@@ -18,6 +18,7 @@ from allopp_ppl.configuration.priors_file import priors_from_toml
 from allopp_ppl.model.network_counts import count_networks
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.summaries.frequencies import classify
+from allopp_ppl.runs.engine import Engine
 from allopp_ppl.settings import Settings
 
 long = pytest.mark.long
@@ -71,6 +72,29 @@ def test_number_of_hybridizations(priors, chances):
     np.testing.assert_allclose(result.hybridizations()["prior"], chances, atol=5e-4)
     for number, chance in enumerate(chances, 1):
         assert_mean(result.idata["posterior"]["hybridizations"] == number, chance, f"{number} hybridizations")
+
+
+@long
+def test_an_umbrella_leaves_the_number_its_prior_unless_the_weights_are_not_undone():
+    data, settings = data_with({"a": 1, "y": 2, "z": 2}, loci=2), Settings(prior_only=True)
+    engine = Engine(
+        choose_model(data, settings, allopp.Priors(hybridizations=[0.2, 0.8])).computed(glides=True), data, settings
+    )
+    chains = engine.start(1, 2)
+    engine.prepare(chains)
+    chains, _ = engine.advance(chains, 140, 1, 140)
+
+    def has_one_origin(weights):
+        umbrella, rows = chains[0].tuning.umbrella._replace(log_weight=np.log([1.0, *weights])), []
+        weighted = [chain._replace(tuning=chain.tuning._replace(umbrella=umbrella)) for chain in chains]
+        for _ in range(50):
+            weighted, draws = engine.advance(weighted, 140, 32, 1)
+            rows.append(np.isfinite(draws["site:hybrid_height"]).sum(-1) == 1)
+        return np.concatenate(rows, 1)
+
+    assert_mean(has_one_origin([4.0, 1.0]), 0.2, "one origin")
+    with pytest.raises(AssertionError, match="expected"):  # the same ratio, but no coin can undo a weight below 1
+        assert_mean(has_one_origin([1.0, 0.25]), 0.2, "one origin")
 
 
 def ranked_networks(lineages, waiting):

@@ -70,7 +70,8 @@ def test_all_three_kinds_at_once_are_found_and_leave_the_split_alone():
     network = "((a:0.022,(b:0.006,z:0.006):0.016):0.018,(c:0.006,z:0.006):0.034);"
     rates = {"same_subgenome": 0.05, "other_species": 0.01, "paralogue": 0.01}
     simulation = allopp.simulate(network, loci=40, individuals=2, theta=0.003, populations="constant", seed=1, **rates)
-    result = allopp.run(simulation.data, seed=1)
+    result = allopp.run(simulation.data, seed=1, max_time=900)
+    assert result.converged
     planted = {(locus, name[:2]) for locus, names in simulation.truth["strays"].items() for name in names}
     named = {(row.locus, row.sequence[:2]) for row in result.strays().itertuples() if row.probability > 0.5}
     assert len(named & planted) >= 0.75 * len(planted) and len(named - planted) <= 1 and result.network_fits

@@ -2,6 +2,9 @@
 
 Where sequences of two species are too alike, either side may be the strays. No change of a single sequence leads from the one
 reading to the other. The clade and the two sources follow from the tree's topology and the table alone, so the move is symmetric.
+
+Alike copies of several individuals can also hold one another in the wrong subgenome, where some of them are surplus. So a clade
+that is all in one subgenome may pass to another, and join the rest anew.
 """
 
 from functools import partial
@@ -16,10 +19,11 @@ from allopp_ppl.moves.genes.suspects import Suspects, suspects_of
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.proposal import Proposal, unchanged
 from allopp_ppl.moves.responses.carry import CARRY
+from allopp_ppl.moves.responses.reattach import REDRAW
 from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
 from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.workload import Workload, between
-from allopp_ppl.trees.arrays import ancestry, choose
+from allopp_ppl.trees.arrays import ancestry, choose, descendants, first
 from allopp_ppl.trees.gene_tree import GeneTree, parents
 from allopp_ppl.trees.taxa import Taxa
 
@@ -45,6 +49,24 @@ def swap(turn: Turn, _: tuple, chain: Chain) -> Proposal:
     return unchanged(chain.state)._replace(tip_of=tip_of, moved=tip_of != genes.tip_of)
 
 
+def _to_other_subgenome(taxa: Taxa, tree: GeneTree, uniform: Array) -> Int[Array, " sequence"]:
+    """Any coalescence but the root. It is still one after the clade has joined the rest again."""
+    node = tree.capacity + index_below(uniform[0], tree.size - 2)
+    clade = descendants(parents(tree), node)[: tree.capacity]
+    tip = tree.tip_of[first(clade)]
+    species = jnp.asarray(taxa.species_of_tip)[jnp.minimum(tip, taxa.tips - 1)]
+    start, count = jnp.asarray(taxa.first_tip)[species], jnp.asarray(taxa.subgenomes)[species]
+    other = start + (tip - start + 1 + index_below(uniform[1], count - 1)) % count
+    is_pure = (~clade | (tree.tip_of == tip)).all() & (tip < taxa.tips) & (tree.size > 2)
+    return jnp.where(clade & is_pure, other, tree.tip_of)
+
+
+def pass_on(turn: Turn, _: tuple, chain: Chain) -> Proposal:
+    genes = chain.state.genes
+    tip_of = jax.vmap(partial(_to_other_subgenome, turn.model.spec.taxa))(genes, turn.locus_uniforms(2))
+    return unchanged(chain.state)._replace(tip_of=tip_of, moved=tip_of != genes.tip_of)
+
+
 def _turns(work: Workload) -> int:
     return between(FEWEST_TURNS, TRIES_IN_ALL / work.loci, MOST_TURNS)
 
@@ -61,3 +83,14 @@ MOVES = [
     )
     for name, response in (("stray clade", STILL), ("stray clade, carry", CARRY))
 ]
+MOVES.append(
+    Move(
+        "stray clade, redraw",
+        lambda work: int(work.sequences > work.tips),  # such a clade needs several individuals, or alleles
+        METROPOLIS_HASTINGS,
+        Part(pass_on),
+        response=REDRAW,
+        by_locus=True,
+        applies=lambda model: model.spec.strays,
+    )
+)
