@@ -44,18 +44,16 @@ def test_the_kernel_has_what_numpyro_and_arviz_ask_of_it(x64):
     assert state._replace(rng_key=None).rng_key is None and "root_height" in state.z and callable(kernel.model)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "settings",
-    [
-        {"hybridizations": "infer", "strays": "on"},
-        *(pytest.param(each, marks=pytest.mark.long) for each in ({}, {"model": "mul"}, {"locus_models": EVERY_MODEL})),
-    ],
+    [{"hybridizations": "infer", "strays": "on"}, {}, {"model": "mul"}, {"locus_models": EVERY_MODEL}],
     ids=str,
 )
 def test_the_whole_sweep_lowers_for_cuda(x64, settings):
     data = allopp.load(DATA / "B3_3x1")
     model, packing = choose_model(data, Settings(**settings), allopp.Priors()), packing_for(data)
-    model, loci = model.computed(batched=True, glides=True), pack(data, packing)
+    model, loci = model.computed(batched=True, glides=True, anchored=True), pack(data, packing)
     shapes = jax.eval_shape(
         lambda start: begin(model, loci, start), draw_start(np.random.default_rng(1), model, data, loci)
     )

@@ -80,7 +80,7 @@ def model_of(case):
     return model.computed(
         one_kernel=True,
         anchored=True,
-        tiny_trees=True,
+        tiny_trees=case == "tiny",
         glides=True,
         path_chunks=2 * (case in BY_PATH),
         large_trees=case in BY_PATH,

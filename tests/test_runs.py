@@ -65,7 +65,8 @@ def test_a_killed_run_resumes_to_exactly_the_same_draws(tmp_path, kills):
     assert_same_draws(allopp.load_result(tmp_path), allopp.run(DEMO, draws=draws, **QUICK))
 
 
-@pytest.mark.parametrize("number", [pytest.param(signal.SIGINT, marks=pytest.mark.long), signal.SIGTERM])
+@pytest.mark.long
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_the_results_so_far(tmp_path, number):
     command = [*ALLOPP, "run", DEMO, "--out", tmp_path, "--draws", "100000"]
     process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
@@ -109,8 +110,10 @@ def test_a_finished_run_extends_to_a_higher_target(demo, demo_copy):
 
 
 def test_running_ahead_changes_no_draw(monkeypatch):
-    """The target makes warm-up go on to a second stage, for which what was worked out in advance is of no use."""
-    settings = {"draws": 30, "target_ess": 400, **QUICK}
+    """Warm-up goes on to a second stage, for which what was worked out in advance is of no use."""
+    settings = {"draws": 30, **QUICK}
+    monkeypatch.setattr(driver, "WARMUP_STAGES", (40, 240))
+    monkeypatch.setattr(driver.convergence, "is_still_drifting", lambda _: True)
     in_step, taken, take = allopp.run(DEMO, **settings), [], Lookahead.take
     monkeypatch.setattr(engine, "RUNS_AHEAD", 0)
     monkeypatch.setattr(engine, "usable_cores", lambda: 2)
@@ -163,6 +166,7 @@ def test_overwriting_spares_the_users_own_files(demo_copy):
     assert (demo_copy / "printed.txt").exists() and not (demo_copy / "chain-2.log").exists()
 
 
+@pytest.mark.long
 def test_a_long_run_thins_its_draws_evenly(monkeypatch):
     monkeypatch.setattr(driver, "draw_capacity", lambda *_: 60)
     sweep = allopp.run(DEMO, target_ess=60, **QUICK).idata["sample_stats"]["sweep"].values
