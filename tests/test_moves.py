@@ -5,6 +5,7 @@ A right move is reversible, so the change d in any statistic is symmetric about 
 at most 2·exp(−z²/2), whatever the statistic's distribution.
 """
 
+from collections import defaultdict
 from dataclasses import replace
 from functools import cache
 from unittest import mock
@@ -67,8 +68,14 @@ HAS_HASTINGS_TERM = [
 # The quick suite leaves these to the long one: all their tests, or only the one without the Hastings term.
 DEAREST = ("split or merge", "split or merge, give way", "split and merge, carry")
 DEAR = (*DEAREST, "stray, redraw", "split or merge, carry")
-# Of a move, if not 10: some seldom succeed, and a redraw tries many times.
-TURNS = {"split": 30, "stray outgroup": 30, "stray, redraw": 3}
+QUICK, LONG, BLOCK = 1200, 6000, 300  # replicates
+
+
+def turns_of(move, replicates):
+    """Some moves seldom succeed, and a redraw tries many times in each turn."""
+    if move.startswith(("split", "stray outgroup")):
+        return 30
+    return 3 if move == "stray, redraw" and replicates == QUICK else 10
 
 
 @cache
@@ -102,6 +109,8 @@ def statistics(model, state):
     to_first_diploid, sizes = history.height[topology.ancestor[0]], topology.above[: taxa.tips].sum(0)
     segment = place(model.segments(topology, state.sites), genes).segment
     rise = history.height[topology.up] - history.height
+    locus = np.arange(len(genes.size))[:, None]
+    top = genes.children[locus[:, 0], genes.size - 2]
     in_leg = (segment >= taxa.nodes) | (topology.up[segment] >= taxa.nodes)
     return {
         **{
@@ -121,6 +130,9 @@ def statistics(model, state):
         / state.sites["node_height"][0],
         "shortest branch": jnp.log(jnp.where(rise > 0, rise, 1.0).min()),
         "paralogues": (genes.tip_of == taxa.tips).sum(),
+        "paralogues at the root": (genes.tip_of[locus, top % genes.capacity] == taxa.tips).sum(
+            where=top < genes.capacity
+        ),
         "pendants": genes.pendant.sum(),
         "assignment's prior": state.log_assignment.sum(),
         "polyploid to diploid": jnp.log(to_first_diploid[-1] * to_first_diploid[-2]),
@@ -141,19 +153,20 @@ def statistics(model, state):
 
 @cache
 def experiment(case, replicates):
-    """Returns a function that gives each statistic's z for a move, with its log Hastings ratio h replaced by scale·h + bias."""
+    """Returns a function that yields each statistic's z for a move, over ever more of the replicates. It may replace the
+    log Hastings ratio h by scale·h + bias."""
     model, design, rng = model_of(case), CASES[case][3], np.random.default_rng(1)
-    draws, decide, entries = (
-        stack([joint_draw(rng, model, design, case in WITH_ANCESTRAL_BASES) for _ in range(replicates)]),
-        metropolis.decide,
-        len(site_of_entry(model.spec.taxa)),
-    )
+    blocks = [
+        stack([joint_draw(rng, model, design, case in WITH_ANCESTRAL_BASES) for _ in range(BLOCK)])
+        for _ in range(replicates // BLOCK)
+    ]
+    decide, entries = metropolis.decide, len(site_of_entry(model.spec.taxa))
     ridges = 0.3 * rng.normal(size=(entries, entries)) + 0.2
     ridges[:, 0] = 0  # a ridge leaves the root alone
 
     taxa = model.spec.taxa  # one draw's slots serve as the anchors of all
     anchors = jax.jit(lambda history: renewed(taxa, arrange(taxa, history)[0], no_anchors(taxa)))(
-        jax.tree.map(lambda x: x[0], draws[1].history)
+        jax.tree.map(lambda x: x[0], blocks[0][1].history)
     )
 
     def changes(draws, schedule, scale, bias):
@@ -184,31 +197,39 @@ def experiment(case, replicates):
         with mock.patch.object(metropolis, "decide", altered):
             return jax.lax.map(one, draws)
 
-    compiled = compile_once(changes, (draws, schedule_of({}, 1, 1), np.ones(()), np.ones(())), None, jax.devices())
+    compiled = compile_once(changes, (blocks[0], schedule_of({}, 1, 1), np.ones(()), np.ones(())), None, jax.devices())
 
     def z_scores(move, scale=1.0, bias=0.0):
-        with jax.enable_x64(True):
-            schedule = schedule_of(
-                {move: next((turns for start, turns in TURNS.items() if move.startswith(start)), 10)}, 2, 3
+        schedule, sums, moved = schedule_of({move: turns_of(move, replicates)}, 2, 3), defaultdict(float), 0
+        for block in blocks:
+            with jax.enable_x64(True):
+                differences, accepted, stale = jax.device_get(
+                    compiled(block, schedule, np.array(scale), np.array(bias))
+                )
+            # Pruning by paths is in float32.
+            assert stale.max() < (1e-3 if model.execution.path_chunks and MOVES[move].kernel.prunes else 1e-6), (
+                "the densities that the state carries are not those of the state"
             )
-            differences, accepted, stale = jax.device_get(compiled(draws, schedule, np.array(scale), np.array(bias)))
-        assert (accepted > 0).sum() >= 40, "too few replicates moved to tell anything"
-        # Pruning by paths is in float32.
-        assert stale.max() < (1e-3 if model.execution.path_chunks and MOVES[move].kernel.prunes else 1e-6), (
-            "the densities that the state carries are not those of the state"
-        )
-        rounded = {name: np.round(d, 9) for name, d in differences.items()}
-        return {name: float(d.sum() / np.sqrt((d**2.0).sum())) for name, d in rounded.items() if d.any()}
+            for name, d in differences.items():
+                sums[name] += np.array([np.round(d, 9).sum(), (np.round(d, 9) ** 2.0).sum()])
+            moved += (accepted > 0).sum()
+            yield {name: float(total / squares**0.5) for name, (total, squares) in sums.items() if squares != 0}
+        assert moved >= 40, "too few replicates moved to tell anything"
 
     return z_scores
 
 
 def worst(scores):
-    return max(map(abs, scores.values()))
+    return np.abs([0.0, *scores.values()]).max()
+
+
+def is_caught(z_scores):
+    """A wrong ratio mostly shows in the first block. Twenty looks make a false alarm at most twenty times as likely."""
+    return any(worst(scores) > Z_LIMIT for scores in z_scores)
 
 
 def parameters(moves, long_only=()):
-    sizes = [("nested", 1200, []), *((case, 6000, [pytest.mark.long]) for case in CASES)]
+    sizes = [("nested", QUICK, []), *((case, LONG, [pytest.mark.long]) for case in CASES)]
     return [
         pytest.param(case, replicates, move, marks=[*marks, pytest.mark.xdist_group(case)])
         for case, replicates, marks in sizes
@@ -220,16 +241,17 @@ def parameters(moves, long_only=()):
 @pytest.mark.parametrize(("case", "replicates", "move"), parameters(MOVES, DEAREST))
 def test_move_keeps_the_distribution_unless_its_ratio_is_wrong(x64, case, replicates, move):
     z_scores = experiment(case, replicates)
-    assert worst(scores := z_scores(move)) < Z_LIMIT, scores
+    *_, scores = z_scores(move)
+    assert worst(scores) < Z_LIMIT, scores
     # The error in energy of a trajectory in many dimensions is itself a few units.
     # A glide nearly keeps its energy, so accepting it too often does little harm. Leaving out its momentum does.
     wrong = {"scale": 0.0} if move == "glide" else {"bias": 6.0 if move == "hmc" else 3.0}
-    assert worst(z_scores(move, **wrong)) > Z_LIMIT
+    assert is_caught(z_scores(move, **wrong))
 
 
 @pytest.mark.parametrize(("case", "replicates", "move"), parameters(HAS_HASTINGS_TERM, DEAR))
 def test_leaving_out_the_hastings_term_is_caught(x64, case, replicates, move):
-    assert worst(experiment(case, replicates)(move, scale=0.0)) > Z_LIMIT
+    assert is_caught(experiment(case, replicates)(move, scale=0.0))
 
 
 def test_nan_rejects_and_is_counted(x64):

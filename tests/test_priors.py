@@ -18,7 +18,10 @@ from allopp_ppl.configuration.priors_file import priors_from_toml
 from allopp_ppl.model.network_counts import count_networks
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.summaries.frequencies import classify
+from allopp_ppl.runs.convergence import scalars
+from allopp_ppl.runs.driver import Driver
 from allopp_ppl.runs.engine import Engine
+from allopp_ppl.runs.progress import Progress
 from allopp_ppl.settings import Settings
 
 long = pytest.mark.long
@@ -95,6 +98,20 @@ def test_an_umbrella_leaves_the_number_its_prior_unless_the_weights_are_not_undo
     assert_mean(has_one_origin([4.0, 1.0]), 0.2, "one origin")
     with pytest.raises(AssertionError, match="expected"):  # the same ratio, but no coin can undo a weight below 1
         assert_mean(has_one_origin([1.0, 0.25]), 0.2, "one origin")
+
+
+@long
+def test_a_run_stopped_in_warm_up_shows_the_number_without_its_umbrella(tmp_path):
+    data, settings = data_with({"a": 1, "y": 2, "z": 2}, loci=2), Settings(prior_only=True, warmup=10**6, seed=1)
+    model = choose_model(data, settings, allopp.Priors(hybridizations=[0.08, 0.92])).computed(glides=True)
+    driver = Driver(Engine(model, data, settings), settings, tmp_path, Progress(False))
+    driver.position.thin = 1
+    while driver.sweeps < 2000:
+        driver._step(32)
+    shown, drawn = (scalars(draws)["hybridizations"] == 1 for draws in (driver.kept_draws(), driver.draws.read()))
+    assert_mean(shown, 0.08, "one origin")
+    with pytest.raises(AssertionError, match="expected"):
+        assert_mean(drawn, 0.08, "one origin")
 
 
 def ranked_networks(lineages, waiting):

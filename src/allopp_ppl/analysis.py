@@ -74,7 +74,7 @@ def _prior_draws(model: Model, data: Dataset, settings: Settings, seed: int, dea
     with tempfile.TemporaryDirectory() as scratch:
         driver = Driver(Engine(model, data, settings), settings, Path(scratch), Progress(False))
         driver.run(deadline)
-        return driver.draws.read()
+        return driver.kept_draws()
 
 
 def run(
@@ -213,7 +213,7 @@ def analyse(
         from allopp_ppl.simulation.predictive import predictive_groups
 
         progress.say("Summarising ...")
-        draws, undisturbed = driver.draws.read(), not stopped.startswith("SIG")
+        draws, undisturbed = driver.kept_draws(), not stopped.startswith("SIG")
         prior = _prior_draws(model, data, settings, seed, deadline) if sample_prior and undisturbed else None
         idata = build(model.spec, data, draws, {**_record(driver, stopped), "units": units}, prior)
         del draws

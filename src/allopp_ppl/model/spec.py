@@ -87,3 +87,8 @@ class ModelSpec:
 
     def uses(self, site: str) -> bool:
         return len(self.loci_with(site)) > 0
+
+    @property
+    def number_varies(self) -> bool:
+        """That of the hybridizations."""
+        return self.infer_hybridizations and self.taxa.max_hybridizations > 1

@@ -24,6 +24,7 @@ from allopp_ppl.runs.engine import Engine
 from allopp_ppl.runs.memory import check_memory, draw_capacity
 from allopp_ppl.runs.progress import Progress
 from allopp_ppl.runs.resuming import check_identity, identity_of, resumed_chains, resumed_draws
+from allopp_ppl.sampler import umbrella
 from allopp_ppl.sampler.draws import BLOCK
 from allopp_ppl.settings import Settings
 
@@ -207,6 +208,16 @@ class Driver:
         if self._is_done():
             return "draws" if self.settings.draws else "converged"
         return signal.Signals(stop).name if stop > 0 else "time"
+
+    def kept_draws(self) -> dict[str, np.ndarray]:
+        """With the axes chain and draw. In warm-up the sweeps leave the umbrella's weights in, so they are undone here."""
+        draws = self.draws.read()
+        if not (self.position.warming_up and umbrella.applies(self.engine.model)):
+            return draws
+        numbers = convergence.scalars(draws)["hybridizations"]
+        rows = [umbrella.resampled(chain.tuning.umbrella, own) for chain, own in zip(self.chains, numbers, strict=True)]
+        chain = np.arange(len(rows))[:, None]
+        return {name: values[chain, np.stack(rows)] for name, values in draws.items()} | {"sweep": draws["sweep"]}
 
     def moves(self) -> dict[str, dict[str, float]]:
         tried, accepted, broken = np.sum([chain.tally for chain in self.chains], 0)

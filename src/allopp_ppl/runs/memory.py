@@ -8,6 +8,8 @@ import psutil
 from allopp_ppl.data.packing import Packing
 from allopp_ppl.errors import InputError
 from allopp_ppl.model.spec import ModelSpec
+from allopp_ppl.runs.lookahead import DEPTH
+from allopp_ppl.sampler.adaptation import MEMORY
 from allopp_ppl.settings import Settings
 
 COMPILER_BYTES = 1.2e9
@@ -24,6 +26,11 @@ def draw_capacity(spec: ModelSpec, packing: Packing, settings: Settings) -> int:
     return settings.draws or 2 * max(affordable // 2, 5 * settings.target // settings.chains)
 
 
+def chain_bytes(spec: ModelSpec, packing: Packing) -> int:
+    """Its gene trees, and what warm-up stores of each locus and of each height and θ."""
+    return 8 * (len(spec.loci) * (12 * packing.sequences + 3 * spec.taxa.segments) + 10 * MEMORY * spec.taxa.segments)
+
+
 def bytes_needed(spec: ModelSpec, packing: Packing, settings: Settings) -> float:
     nodes, categories = 2 * packing.sequences, max(locus.gamma_categories for locus in spec.loci)
     matrices = nodes * categories * 16 * 8 * (24 if spec.uses("exchangeabilities") else 8)
@@ -33,7 +40,7 @@ def bytes_needed(spec: ModelSpec, packing: Packing, settings: Settings) -> float
     working = len(spec.loci) * for_locus + partials + 4 * spec.taxa.tips**3
     return (
         COMPILER_BYTES
-        + settings.chains * (working + draws)
+        + settings.chains * (working + draws + DEPTH * chain_bytes(spec, packing))
         + 2 * packing.chunks * packing.width * (packing.sequences + 8)
     )
 

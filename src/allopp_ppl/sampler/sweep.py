@@ -16,7 +16,7 @@ from allopp_ppl.moves.move import Turn
 from allopp_ppl.sampler import adaptation, umbrella
 from allopp_ppl.sampler.schedule import Schedule
 from allopp_ppl.sampler.stretches import in_stretches
-from allopp_ppl.trees.arrays import put, select
+from allopp_ppl.trees.arrays import put
 from allopp_ppl.trees.gene_tree import sort_by_height
 
 
@@ -56,7 +56,7 @@ def sweep(chain: Chain, model: Model, loci: Loci, schedule: Schedule, warmup: Ar
     chain = chain._replace(state=chain.state._replace(genes=jax.vmap(sort_by_height)(chain.state.genes)))
     window = window._replace(trajectories=chain.window.trajectories, shifts=chain.window.shifts)
 
-    is_end = adaptation.ends_window(chain.sweeps, warmup)
+    is_end, is_last = adaptation.ends_window(chain.sweeps, warmup), chain.sweeps + 1 == warmup
 
     def learn() -> tuple[Tuning, Window]:
         seen = adaptation.observe(
@@ -67,16 +67,16 @@ def sweep(chain: Chain, model: Model, loci: Loci, schedule: Schedule, warmup: Ar
             in_use(taxa, chain.state),
             chain.glide_gradient,
         )
+        tuning, topology = chain.tuning, chain.state.topology
+        if umbrella.applies(model):
+            learned = umbrella.learned(tuning.umbrella, number, topology.hybridizations, chain.sweeps, is_last)
+            tuning = tuning._replace(umbrella=learned)
         return jax.lax.cond(
             is_end,
-            lambda: adaptation.estimate(model, chain.tuning, seen, chain.sweeps, chain.tally, chain.state.topology),
-            lambda: (chain.tuning, seen),
+            lambda: adaptation.estimate(model, tuning, seen, chain.sweeps, chain.tally, topology),
+            lambda: (tuning, seen),
         )
 
     tuning, window = jax.lax.cond(adapting, learn, lambda: (chain.tuning, window))
-    is_last = chain.sweeps + 1 == warmup
-    if umbrella.applies(model):
-        learned = umbrella.learned(tuning.umbrella, number, chain.state.topology.hybridizations, chain.sweeps, is_last)
-        tuning = tuning._replace(umbrella=select(adapting, learned, tuning.umbrella))
     tally = jax.tree.map(lambda count: jnp.where(is_end | is_last, 0.0, count), chain.tally)
     return chain._replace(sweeps=chain.sweeps + 1, tuning=tuning, window=window, tally=tally)

@@ -10,7 +10,8 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+import numpy as np
+from jaxtyping import Array, Bool, Int
 
 from allopp_ppl.model.joint import Model
 from allopp_ppl.moves.chain import Chain, Umbrella
@@ -23,8 +24,7 @@ FEWEST_VISITS = 2.5  # a number that warm-up has not often entered may be the tr
 
 def applies(model: Model) -> bool:
     """The chains of a batch would wait for one another."""
-    is_open = model.spec.infer_hybridizations and model.spec.taxa.max_hybridizations > 1
-    return is_open and model.execution.glides and not model.execution.batched
+    return model.spec.number_varies and model.execution.glides and not model.execution.batched
 
 
 def until_kept(key: Key, adapting: Bool[Array, ""], make_moves: Callable[[Key, Chain], Chain], chain: Chain) -> Chain:
@@ -47,3 +47,10 @@ def learned(umbrella: Umbrella, before: Array, after: Array, sweep: Array, is_la
     useful = jnp.where(visits >= FEWEST_VISITS * (sweep + 1) / 2, 2 * sweeps / visits - 1, 1.0)
     weight = jnp.clip(jnp.where(is_last, jnp.minimum(weight, useful), weight), 1.0, HEAVIEST)
     return Umbrella(jnp.log(weight), mass, sweeps, visits)
+
+
+def resampled(umbrella: Umbrella, numbers: Int[np.ndarray, " draw"]) -> Int[np.ndarray, " draw"]:
+    """Which of a chain's draws from warm-up to show, so that each number's mean weight is undone. They keep their order."""
+    chance = np.divide(umbrella.mass, umbrella.sweeps, out=np.ones(len(umbrella.mass)), where=umbrella.sweeps > 0)
+    total = np.cumsum(chance[numbers])
+    return np.searchsorted(total, (np.arange(len(numbers)) + 0.5) * total[-1] / len(numbers))

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from allopp_ppl.model.joint import Model
 from allopp_ppl.moves.chance import Key, fold, index_below, log_logistic_density, logistic, uniforms
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.responses.carry import CARRY
@@ -144,13 +143,11 @@ def _edit(turn: Turn, keeps_number: Bool[Array, ""], state: State, history: Hist
     return edited, jnp.zeros(taxa.segments, bool), jnp.where(has_room, log_hastings, -jnp.inf)
 
 
-def _infers(model: Model) -> bool:
-    return model.spec.infer_hybridizations and model.spec.taxa.max_hybridizations > 1
-
-
 def _move(name: str, response: Part, turns: Callable[[Workload], int]) -> Move:
     """With many loci a jump is seldom accepted, yet nothing else changes the number. So it never gives up its turns."""
-    move = rearrangement(name, Part(_edit, False), response, _infers, turns, with_spares=False)
+    move = rearrangement(
+        name, Part(_edit, False), response, lambda model: model.spec.number_varies, turns, with_spares=False
+    )
     return replace(move, useful_acceptance=Move.useful_acceptance)
 
 
