@@ -1,5 +1,6 @@
 """What is compiled once is found again, and only where it is still right."""
 
+import gc
 import pickle
 from pathlib import Path
 
@@ -39,6 +40,13 @@ def test_a_changed_description_or_source_file_misses_the_cache(cache, tmp_path, 
     assert [value(lambda x: x + 1, "one"), value(lambda x: x + 2, "one"), value(lambda x: x + 3, "other")] == [2, 2, 4]
     source.write_text("after")
     assert value(lambda x: x + 4, "one") == 5
+
+
+def test_tracing_leaves_the_process_as_it_was_even_if_it_fails(cache):
+    before = dict(jax.config.values)
+    with pytest.raises(ZeroDivisionError):
+        value(lambda x: 1 / 0)
+    assert gc.isenabled() and jax.config.values == before
 
 
 def test_each_model_has_a_description_of_its_own():

@@ -4,12 +4,13 @@ JAX's own persistent cache is a global switch, and is consulted only after sever
 keyed by the package's source and the model's description, so a second run skips the tracing too.
 """
 
+import gc
 import hashlib
 import os
 import pickle
 import platform
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -25,11 +26,15 @@ from allopp_ppl.files import replacing
 
 CACHE_BYTES = 2_000_000_000
 IN_MEMORY = 8
+SOURCE_FRAMES = "jax_traceback_in_locations_limit"
 TRACED_FOLDERS = ("trees", "model", "moves", "sampler")
 # Library calls and threads cost more than they save on arrays this small, and the chains have the cores already.
-# JAX 0.10 would drop the barriers of `arrays.once`.
 UNWANTED_PASSES = ["cpu-parallel-task-assigner", "tree_reduction_rewriter"]
-UNWANTED_PASSES += ["cse_barrier_expander"] * (jax.__version_info__ < (0, 11))
+if jax.__version_info__ < (0, 11):
+    UNWANTED_PASSES += ["cse_barrier_expander"]  # it would drop the barriers of `arrays.once`
+    # These take a round of simplification for each level of nested loops, and a sweep gains nothing by them.
+    UNWANTED_PASSES += ["simplify-while-loops", "while-loop-invariant-code-motion", "while-loop-constant-sinking"]
+    UNWANTED_PASSES += ["simplify-conditional", "reshape-mover"]
 CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
@@ -62,6 +67,20 @@ def _environment() -> str:
         processor += next(line for line in lines if line.startswith(("flags", "Features")))
     versions = platform.python_version(), jax.__version__, jaxlib.__version__, numpyro.__version__
     return repr((digest.hexdigest(), processor, versions, CPU_OPTIONS, os.environ.get("XLA_FLAGS")))
+
+
+@contextmanager
+def _tracing_quickly() -> Iterator[None]:
+    """A quarter of tracing would go to collecting garbage that is not there, and to noting each operation's source line."""
+    collects, frames = gc.isenabled(), jax.config.values[SOURCE_FRAMES]
+    gc.disable()
+    jax.config.update(SOURCE_FRAMES, 0)
+    try:
+        yield
+    finally:
+        jax.config.update(SOURCE_FRAMES, frames)
+        if collects:
+            gc.enable()
 
 
 def _compile(lowered: Any, device: Any, seldom: bool) -> Any:
@@ -122,7 +141,7 @@ def compile_once(
 
     @cache
     def lowered() -> Any:
-        with jax.default_device(devices[0]):
+        with jax.default_device(devices[0]), _tracing_quickly():
             return jax.jit(function).lower(*arguments)
 
     # A callback is a pointer to a function of this process, whose code the traced text does not show.
