@@ -109,8 +109,6 @@ def statistics(model, state):
     to_first_diploid, sizes = history.height[topology.ancestor[0]], topology.above[: taxa.tips].sum(0)
     segment = place(model.segments(topology, state.sites), genes).segment
     rise = history.height[topology.up] - history.height
-    locus = np.arange(len(genes.size))[:, None]
-    top = genes.children[locus[:, 0], genes.size - 2]
     in_leg = (segment >= taxa.nodes) | (topology.up[segment] >= taxa.nodes)
     return {
         **{
@@ -130,9 +128,6 @@ def statistics(model, state):
         / state.sites["node_height"][0],
         "shortest branch": jnp.log(jnp.where(rise > 0, rise, 1.0).min()),
         "paralogues": (genes.tip_of == taxa.tips).sum(),
-        "paralogues at the root": (genes.tip_of[locus, top % genes.capacity] == taxa.tips).sum(
-            where=top < genes.capacity
-        ),
         "pendants": genes.pendant.sum(),
         "assignment's prior": state.log_assignment.sum(),
         "polyploid to diploid": jnp.log(to_first_diploid[-1] * to_first_diploid[-2]),

@@ -29,10 +29,10 @@ def _next_coalescence(rng: np.random.Generator, stretch: Stretch, now: float, li
 def linear_coalescent(
     rng: np.random.Generator, branches: list[list[Stretch]], parent: np.ndarray, tip_of: Sequence[int]
 ) -> Genealogy:
-    n, joins, paralogue = len(tip_of), list[tuple[float, int, int]](), (len(parent) + 1) // 2
+    n, joins = len(tip_of), list[tuple[float, int, int]]()
     entering: list[list[int]] = [[] for _ in parent]
     for sequence, tip in enumerate(tip_of):
-        entering[-1 if tip == paralogue else tip].append(sequence)
+        entering[tip].append(sequence)
     for node, branch in enumerate(branches):
         lineages = entering[node]
         for stretch in branch:
@@ -58,18 +58,34 @@ def constant_coalescent(rng: np.random.Generator, history: TrueHistory, tip_of: 
         demography.add_population_split(
             history.height[node], derived=np.flatnonzero(history.parent[:-1] == node).tolist(), ancestral=node
         )
-    above_root = {"population": len(history.parent) - 1, "time": np.nextafter(history.height[-1], np.inf)}
-    samples = [
-        msprime.SampleSet(1, **(above_root if tip == history.taxa.tips else {"population": int(tip)})) for tip in tip_of
-    ]
+    samples = [msprime.SampleSet(1, population=int(tip)) for tip in tip_of]
     tables = msprime.sim_ancestry(samples, demography=demography, ploidy=1, random_seed=rng.integers(1, 2**32)).tables
     return Genealogy(
         tables.edges.child.reshape(n - 1, 2).astype(int), np.concatenate([np.zeros(n), tables.nodes.time[n:]])
     )
 
 
-def draw_genealogy(rng: np.random.Generator, history: TrueHistory, tip_of: Sequence[int]) -> Genealogy:
-    """The tip after the last is that of the paralogues, whose lineages enter at the root."""
+def _coalescent(rng: np.random.Generator, history: TrueHistory, tip_of: Sequence[int]) -> Genealogy:
+    if len(tip_of) == 1:
+        return Genealogy(np.zeros((0, 2), int), np.zeros(1))
     if history.constant:
         return constant_coalescent(rng, history, tip_of)
     return linear_coalescent(rng, history.stretches(), history.parent, tip_of)
+
+
+def draw_genealogy(rng: np.random.Generator, history: TrueHistory, tip_of: Sequence[int]) -> Genealogy:
+    """The tip after the last is that of the paralogues. They join one by one, above the root and all other coalescences."""
+    n, is_paralogue = len(tip_of), np.equal(tip_of, history.taxa.tips)
+    if not is_paralogue.any():
+        return _coalescent(rng, history, tip_of)
+    waiting = rng.permutation(np.flatnonzero(is_paralogue)).tolist()
+    others = np.flatnonzero(~is_paralogue).tolist() or [waiting.pop()]
+    inner = _coalescent(rng, history, [tip_of[sequence] for sequence in others])
+    name = [*others, *range(n, n + len(others) - 1)]
+    children, height = np.array(name)[inner.children].tolist(), [*[0.0] * n, *inner.height[len(others) :]]
+    top, theta = name[-1], history.stretches()[-1][-1].theta_bottom
+    while waiting:
+        height.append(max(history.height[-1], height[top]) + rng.exponential(theta / comb(len(waiting) + 1, 2)))
+        children.append([top, waiting.pop()])
+        top = len(height) - 1
+    return Genealogy(np.array(children), np.array(height))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from allopp_ppl.model.coalescent import log_paralogues_last
 from allopp_ppl.trees.arrays import choose, once, put
 from allopp_ppl.trees.gene_tree import (
     GeneTree,
@@ -26,12 +27,18 @@ class Levelled(NamedTuple):
     tip: Int[Array, " node"]  # a tip whose path passes through the node
     level: Float[Array, " node"]
     parent: Int[Array, " node"]
+    log_factor: Float[Array, ""]  # on the plain coalescent, from which a loose lineage is drawn
+
+
+def _log_factor(segments: Segments, tree: GeneTree) -> Float[Array, ""]:
+    return log_paralogues_last(segments, tree) if len(tree.pendant) else jnp.zeros(())
 
 
 def levelled(segments: Segments, tree: GeneTree) -> Levelled:
     tip = tree.tip_of[representatives(tree)]
     inner, _ = to_level(segments, tip[tree.capacity :], tree.height)
-    return Levelled(tree, tip, jnp.concatenate([segments.tip_level[tree.tip_of], inner]), parents(tree))
+    level = jnp.concatenate([segments.tip_level[tree.tip_of], inner])
+    return Levelled(tree, tip, level, parents(tree), _log_factor(segments, tree))
 
 
 def _next_door(
@@ -66,7 +73,7 @@ def rejoin(
     next_door: Array | None = None,
 ) -> tuple[Levelled, Float[Array, ""], Int[Array, ""]]:
     """The new tree, the log of the coalescent's and Hastings' ratios together, and the cut coalescence's new place."""
-    (tree, tip, level, parent), n = current, current.tree.capacity
+    (tree, tip, level, parent, old_factor), n = current, current.tree.capacity
     loose, sibling = once((tree.children[cut, side], tree.children[cut, 1 - side]))
 
     node = jnp.arange(2 * n - 1)
@@ -88,5 +95,6 @@ def rejoin(
     parent = once(jnp.concatenate([jnp.arange(n), n + rank]))[reorder(once(parent), order)]
     tip, level = put(tip, n + cut, tip[loose]), put(level, n + cut, arrival)
 
-    proposal = Levelled(renumber(moved, rank, order), reorder(tip, order), reorder(level, order), parent)
-    return proposal, jnp.where(in_order, log_ratio, -jnp.inf), rank[cut]
+    factor = once(_log_factor(segments, moved))
+    proposal = Levelled(renumber(moved, rank, order), reorder(tip, order), reorder(level, order), parent, factor)
+    return proposal, jnp.where(in_order, log_ratio + factor - old_factor, -jnp.inf), rank[cut]

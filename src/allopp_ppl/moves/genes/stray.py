@@ -86,13 +86,13 @@ def _propose(
     before, after = (count_sources(spec, suspects.individual, suspects.species, each) for each in (tree, new))
     log_ratio = jnp.where(is_plain, 0.0, log_hastings + after.log_chance(rates) - before.log_chance(rates))
     source, joint = new.tip_of[one], current.parent[one] - tree.capacity
-    moved = Levelled(
-        new, put(current.tip, one, source), put(current.level, one, segments.tip_level[source]), current.parent
+    moved = current._replace(
+        tree=new, tip=put(current.tip, one, source), level=put(current.level, one, segments.tip_level[source])
     )
     anywhere = index_below(uniform[0], tree.size - 1), index_below(uniform[1], 2)
     cut, side = once(select(is_plain, anywhere, (joint, (tree.children[joint, 1] == one).astype(int))))
-    proposal, in_order, _ = rejoin(segments, once(select(is_plain, current, moved)), cut, side, uniform[4:])
-    return proposal, log_ratio + in_order
+    proposal, log_rejoin, _ = rejoin(segments, once(select(is_plain, current, moved)), cut, side, uniform[4:])
+    return proposal, log_ratio + log_rejoin
 
 
 def _is_stray(spec: ModelSpec, suspects: Suspects, tree: GeneTree) -> Bool[Array, " sequence"]:
