@@ -84,7 +84,7 @@ def _priors(content):
 def _network(content):
     from allopp_ppl.simulation.networks import history_from_newick
 
-    history_from_newick(content.decode("utf-8", "replace"), "network", 0.01).stretches()
+    assert history_from_newick(content.decode("utf-8", "replace"), "network", 0.01).stretches
 
 
 SETS = (

@@ -28,7 +28,7 @@ LEVEL = 1e-4  # of each test of a distribution
 
 def test_our_coalescent_is_msprimes_where_theta_is_constant():
     history, rng, tips = history_of("B3", 0.008), np.random.default_rng(1), [0, 0, 1, 2, 3, 4, 6, 7, 7]
-    flat = [[Stretch(part.bottom, part.top, 0.008, 0.008) for part in branch] for branch in history.stretches()]
+    flat = [[Stretch(part.bottom, part.top, 0.008, 0.008) for part in branch] for branch in history.stretches]
     ours, theirs = (
         np.array([draw(rng, *where, tips).height[len(tips) :] for _ in range(800)])
         for draw, where in ((linear_coalescent, (flat, history.parent)), (constant_coalescent, (history,)))
@@ -39,7 +39,7 @@ def test_our_coalescent_is_msprimes_where_theta_is_constant():
 def test_a_pair_coalesces_as_theory_says_where_theta_is_linear():
     history, rng = history_of("((a:0.02,b:0.02):0.02,c:0.04);", 0.02), np.random.default_rng(1)
     history.network.theta_tip[0], history.network.theta[3] = 0.06, 0.01
-    heights = [linear_coalescent(rng, history.stretches(), history.parent, [0, 0]).height[-1] for _ in range(5000)]
+    heights = [linear_coalescent(rng, history.stretches, history.parent, [0, 0]).height[-1] for _ in range(5000)]
     grid = np.linspace(0, 1, 200_001)
     theta = np.interp(grid, [0, 0.02, 0.02 + 1e-9, 0.04, 0.04 + 1e-9], [0.06, 0.02, 0.04, 0.01, 0.03])
     chance = -np.expm1(-integrate.cumulative_trapezoid(1 / theta, grid, initial=0))

@@ -46,7 +46,7 @@ def test_paralogues_join_last_with_the_density_that_the_simulator_has(x64, other
     history, _, _ = draw_from_prior(
         rng, prior_model([2, 2, 4], 1, "jc", allopp.Priors(lambda_=dist.LogNormal(25, 0.1)), {})
     )
-    tip_of, root = np.array([0] * others + [4] * paralogues), history.stretches()[-1][-1]
+    tip_of, root = np.array([0] * others + [4] * paralogues), history.stretches[-1][-1]
     segments = SimpleNamespace(
         of_tip=np.zeros(5, int), bottom=np.array([root.bottom]), theta=np.array([root.theta_top])
     )

@@ -70,7 +70,7 @@ def _coalescent(rng: np.random.Generator, history: TrueHistory, tip_of: Sequence
         return Genealogy(np.zeros((0, 2), int), np.zeros(1))
     if history.constant:
         return constant_coalescent(rng, history, tip_of)
-    return linear_coalescent(rng, history.stretches(), history.parent, tip_of)
+    return linear_coalescent(rng, history.stretches, history.parent, tip_of)
 
 
 def draw_genealogy(rng: np.random.Generator, history: TrueHistory, tip_of: Sequence[int]) -> Genealogy:
@@ -83,7 +83,7 @@ def draw_genealogy(rng: np.random.Generator, history: TrueHistory, tip_of: Seque
     inner = _coalescent(rng, history, [tip_of[sequence] for sequence in others])
     name = [*others, *range(n, n + len(others) - 1)]
     children, height = np.array(name)[inner.children].tolist(), [*[0.0] * n, *inner.height[len(others) :]]
-    top, theta = name[-1], history.stretches()[-1][-1].theta_bottom
+    top, theta = name[-1], history.stretches[-1][-1].theta_bottom
     while waiting:
         height.append(max(history.height[-1], height[top]) + rng.exponential(theta / comb(len(waiting) + 1, 2)))
         children.append([top, waiting.pop()])

@@ -1,6 +1,7 @@
 """A species history to simulate from."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,7 @@ class TrueHistory:
     def height(self) -> np.ndarray:
         return self.network.height[: self.taxa.nodes]
 
+    @cached_property
     def stretches(self) -> list[list[Stretch]]:
         """Of the branch above each node of the MUL-tree."""
         network = self.network

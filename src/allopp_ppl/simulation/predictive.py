@@ -13,7 +13,7 @@ from allopp_ppl.model.spec import LOCUS_SITES, ModelSpec
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.summaries.strays import likely_strays, strays
 from allopp_ppl.simulation.from_prior import evolution_from
-from allopp_ppl.simulation.genealogy import linear_coalescent
+from allopp_ppl.simulation.genealogy import draw_genealogy
 from allopp_ppl.simulation.history import TrueHistory
 from allopp_ppl.simulation.sequences import draw_sequences
 from allopp_ppl.simulation.strays import draw_pendants
@@ -113,7 +113,6 @@ def predictive_groups(posterior: Posterior, spec: ModelSpec, seed: int) -> dict[
     for chain, row, again in np.ndindex(chains, len(chosen), 2):  # the pooled check needs two replicates of each draw
         draw, distances = chain * draws + chosen[row], np.zeros_like(real_distances)
         history = TrueHistory(posterior.species, posterior.taxa, posterior.network(draw))
-        branches = history.stretches()
         for index, (real, model) in enumerate(zip(codes, spec.loci, strict=True)):
             values = {
                 name: own[chain, chosen[row], column[name][index]]
@@ -122,7 +121,7 @@ def predictive_groups(posterior: Posterior, spec: ModelSpec, seed: int) -> dict[
             }
             sources = tip_of[draw, posterior.sequence_start[index] + np.array(kept[index])].tolist()
             genealogy, pendant = (
-                linear_coalescent(rng, branches, history.parent, sources),
+                draw_genealogy(rng, history, sources),
                 draw_pendants(rng, history, sources),
             )
             bases = draw_sequences(rng, genealogy, evolution_from(model, values), real.shape[1], None, pendant)
