@@ -22,6 +22,7 @@ class Figures:
         traced, compared = (
             len(plot_tables.present(posterior, list(names))) for names in (plot_tables.TRACED, plot_tables.COMPARED)
         )
+        label = min(max(len(locus.name) for locus in posterior.data.loci), plot_tables.LONGEST_LABEL)
         by_tip = plot_trees.size_for(posterior.taxa.tips)
         self._plots: dict[str, tuple[Any, tuple[float, float], int]] = {  # what draws it, its size, its panels
             "network": (
@@ -31,7 +32,11 @@ class Figures:
             ),
             "mul_tree": (partial(plot_trees.plot_mul_tree, posterior, tree), by_tip, 1),
             "cloud": (partial(plot_trees.plot_cloud, posterior, tree), by_tip, 1),
-            "assignments": (partial(plot_tables.plot_assignments, posterior, assignments), (7.5, 2.4 + 0.2 * rows), 1),
+            "assignments": (
+                partial(plot_tables.plot_assignments, posterior, assignments),
+                (7.5, 1.8 + 0.07 * label + 0.2 * rows),
+                1,
+            ),
             "prior": (partial(plot_tables.plot_prior, posterior), (7.5, 4.0), compared),
             "trace": (partial(plot_tables.plot_chains, posterior, "trace"), (7.5, 4.5), traced),
             "rank": (partial(plot_tables.plot_chains, posterior, "rank"), (7.5, 4.5), traced),

@@ -12,7 +12,7 @@ from allopp_ppl.errors import InputError
 from allopp_ppl.results.plots.plot_trees import BLUE, SUBGENOME_COLOURS, VERMILION
 from allopp_ppl.results.posterior import Posterior
 
-MOST_LABELS = 60
+MOST_LABELS, LONGEST_LABEL = 60, 50
 MOST_POINTS = 1000
 COMPARED = {"eta": "η", "lambda": "λ", "root_height": "root height", "hybridization_height": "hybridization height"}
 TRACED = ["likelihood", "root_height", "mul_tree_length", "eta", "zeta", "hybridization_height"]
@@ -50,7 +50,7 @@ def plot_assignments(posterior: Posterior, assignments: list[dict[str, Any]], ax
         step = max(1, -(-len(names) // (MOST_LABELS if axis is ax.yaxis else 30)))
         axis.set_ticks(
             range(0, len(names), step),
-            [name if len(name) < 50 else name[:47] + "..." for name in names[::step]],
+            [name if len(name) <= LONGEST_LABEL else name[: LONGEST_LABEL - 3] + "..." for name in names[::step]],
             parse_math=False,
             fontsize=8,
             rotation=rotation,
@@ -96,9 +96,16 @@ def plot_chains(posterior: Posterior, kind: str, axes: np.ndarray) -> np.ndarray
     colours = [SUBGENOME_COLOURS[chain % len(SUBGENOME_COLOURS)] for chain in range(posterior.shape[0])]
     collection = arviz_plots.PlotCollection(draws, viz, aes={"color": ["chain"]}, color=colours, backend="matplotlib")
     # The ranks get a scale in place of ArviZ's band, which for two chains is so wide that it flattens the lines.
-    visuals = {"credible_interval": False, "remove_axis": False} if kind == "rank" else {}
+    # ArviZ would still simulate it, for longer than all the figures take.
+    no_band = {
+        "visuals": {"credible_interval": False, "remove_axis": False},
+        "stats": {"ecdf_pit": {"n_simulations": 1, "n_chains": 1}},
+    }
     getattr(arviz_plots, f"plot_{kind}")(
-        xr.DataTree.from_dict({"posterior": draws}), plot_collection=collection, backend="matplotlib", visuals=visuals
+        xr.DataTree.from_dict({"posterior": draws}),
+        plot_collection=collection,
+        backend="matplotlib",
+        **(no_band if kind == "rank" else {}),
     )
     for ax in np.ravel(axes)[: len(names)]:
         ax.title.set_fontsize(9)
