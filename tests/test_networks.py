@@ -62,7 +62,8 @@ def test_the_stopping_rule_watches_every_hybridization(wheat):
     evidence = wheat._posterior.evidence()
     assert {"the origin of h", "the origin of t"} <= set(evidence.series)
     stuck = {"the origin of t": np.random.default_rng(1).normal([[0], [5]], 1, (2, 500))}
-    assert judge(evidence._replace(series=stuck)).slowest == "the origin of t"
+    # The sample is too short for its clades to have been left, which the next test is about.
+    assert judge(evidence._replace(series=stuck, any_topology=False)).slowest == "the origin of t"
 
 
 @pytest.mark.parametrize(("shortest", "converged"), [(0.0, False), (0.2, True)])
