@@ -17,6 +17,8 @@ def log_paralogues_last(segments: Segments, tree: GeneTree) -> Float[Array, ""]:
     The p paralogues wait until the others have coalesced, which takes away their pairs with those and with one another until then.
     Then they join one by one, and each of i gets 1/i of the rate C(i+1, 2). Were they free to join earlier, a locus with unequal
     rates could be rerooted by calling its outgroup a paralogue."""
+    if not len(tree.pendant):  # a model without strays
+        return jnp.zeros(())
     root, n = segments.of_tip[-1], tree.capacity
     is_paralogue = (tree.tip_of == len(segments.of_tip) - 1) & tree.real_sequence
     joining = once(jnp.pad(is_paralogue, (0, n - 1))[tree.children].sum(1) * tree.real)
@@ -37,9 +39,7 @@ def _log_density(segments: Segments, tree: GeneTree, placement: Placement) -> Fl
     events = (placement.leaving[segment] + once(later.sum(0, dtype=jnp.int32))) * gained + log_theta
     waiting = placement.leaving * (placement.leaving - 1) / 2 * segments.span
     total = -jnp.where(tree.real, events, 0.0).sum() - waiting.sum()
-    return jnp.where(
-        placement.fits, total + log_paralogues_last(segments, tree) if len(tree.pendant) else total, -jnp.inf
-    )
+    return jnp.where(placement.fits, total + log_paralogues_last(segments, tree), -jnp.inf)
 
 
 def log_coalescent(segments: Segments, genes: GeneTree, placement: Placement | None = None) -> Float[Array, " locus"]:

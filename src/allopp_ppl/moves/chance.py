@@ -51,6 +51,11 @@ def index_below(uniform: Array, count: Array | int) -> Int[Array, "..."]:
     return jnp.floor(uniform * count).astype(int)
 
 
+def other_index_below(uniform: Array, count: Array | int, index: Array) -> Int[Array, "..."]:
+    """Any but `index`, unless that is the only one."""
+    return (index + 1 + index_below(uniform, count - 1)) % count
+
+
 def two_humped(key: Key) -> Float[Array, ""]:
     """A symmetric step that is seldom tiny (Yang & Rodríguez's Bactrian), since that costs as much as a useful one."""
     uniform = uniforms(key, 2)

@@ -9,6 +9,7 @@ import hashlib
 import os
 import pickle
 import platform
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -44,6 +45,7 @@ CPU_OPTIONS = {
 }
 
 _loaded: dict[str, Any] = {}
+_tracing = threading.RLock()
 
 
 def cache_folder() -> Path:
@@ -72,15 +74,16 @@ def _environment() -> str:
 @contextmanager
 def _tracing_quickly() -> Iterator[None]:
     """A quarter of tracing would go to collecting garbage that is not there, and to noting each operation's source line."""
-    collects, frames = gc.isenabled(), jax.config.values[SOURCE_FRAMES]
-    gc.disable()
-    jax.config.update(SOURCE_FRAMES, 0)
-    try:
-        yield
-    finally:
-        jax.config.update(SOURCE_FRAMES, frames)
-        if collects:
-            gc.enable()
+    with _tracing:  # the switches are the whole process's
+        collects, frames = gc.isenabled(), jax.config.values[SOURCE_FRAMES]
+        gc.disable()
+        jax.config.update(SOURCE_FRAMES, 0)
+        try:
+            yield
+        finally:
+            jax.config.update(SOURCE_FRAMES, frames)
+            if collects:
+                gc.enable()
 
 
 def _compile(lowered: Any, device: Any, seldom: bool) -> Any:

@@ -70,7 +70,7 @@ class Driver:
     ) -> None:
         began, spec = time.monotonic(), engine.model.spec
         self.engine, self.settings, self.progress = engine, settings, progress
-        check_memory(spec, engine.packing, settings)
+        check_memory(spec, engine.packing, settings, engine.runs_ahead(settings.chains))
         record, arrays = storage.read_checkpoint(folder) if resume else ({}, {})
         seed = settings.seed
         if seed is None:

@@ -115,11 +115,14 @@ class Engine:
         ((chain, block),) = self._call([chain], warmup, 1, thin)
         return chain, {name: values[0].copy() for name, values in block.items()}
 
+    def runs_ahead(self, chains: int) -> bool:
+        has_cores = len(self.devices) == 1 and not self.batched and chains <= usable_cores()
+        return has_cores and self.loci.species.size >= RUNS_AHEAD
+
     @contextmanager
     def running_ahead(self, chains: int) -> Iterator[None]:
         """Within this, each chain that has a core to itself goes on between the calls of `advance`."""
-        has_cores = len(self.devices) == 1 and not self.batched and chains <= usable_cores()
-        if has_cores and self.loci.species.size >= RUNS_AHEAD:
+        if self.runs_ahead(chains):
             self._lookaheads = [Lookahead(self._one_draw) for _ in range(chains)]
         try:
             yield

@@ -31,7 +31,7 @@ def chain_bytes(spec: ModelSpec, packing: Packing) -> int:
     return 8 * (len(spec.loci) * (12 * packing.sequences + 3 * spec.taxa.segments) + 10 * MEMORY * spec.taxa.segments)
 
 
-def bytes_needed(spec: ModelSpec, packing: Packing, settings: Settings) -> float:
+def bytes_needed(spec: ModelSpec, packing: Packing, settings: Settings, runs_ahead: bool) -> float:
     nodes, categories = 2 * packing.sequences, max(locus.gamma_categories for locus in spec.loci)
     matrices = nodes * categories * 16 * 8 * (24 if spec.uses("exchangeabilities") else 8)
     for_locus = 12 * nodes**2 + 40 * nodes * spec.taxa.nodes + matrices
@@ -40,7 +40,7 @@ def bytes_needed(spec: ModelSpec, packing: Packing, settings: Settings) -> float
     working = len(spec.loci) * for_locus + partials + 4 * spec.taxa.tips**3
     return (
         COMPILER_BYTES
-        + settings.chains * (working + draws + DEPTH * chain_bytes(spec, packing))
+        + settings.chains * (working + draws + (DEPTH if runs_ahead else 1) * chain_bytes(spec, packing))
         + 2 * packing.chunks * packing.width * (packing.sequences + 8)
     )
 
@@ -61,8 +61,8 @@ def bytes_available() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def check_memory(spec: ModelSpec, packing: Packing, settings: Settings) -> None:
-    needed, available = bytes_needed(spec, packing, settings), bytes_available()
+def check_memory(spec: ModelSpec, packing: Packing, settings: Settings, runs_ahead: bool) -> None:
+    needed, available = bytes_needed(spec, packing, settings, runs_ahead), bytes_available()
     if needed > available:
         raise InputError(
             f"This run needs about {needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} GB can be had. Use fewer "

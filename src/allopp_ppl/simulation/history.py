@@ -20,7 +20,7 @@ class Stretch(NamedTuple):
     theta_top: float
 
 
-@dataclass
+@dataclass(frozen=True)
 class TrueHistory:
     """Binary nodes are numbered from the tips up."""
 

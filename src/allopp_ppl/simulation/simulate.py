@@ -232,7 +232,7 @@ def simulate(
         history, evolutions, drawn = draw_from_prior(
             rng, prior_model(ploidies, loci, substitution, priors, {"strays": "off", **settings})
         )
-        history.ploidy = named_species(ploidies)
+        history = replace(history, ploidy=named_species(ploidies))
         strays = StrayRates(*(drawn.get(name, rate) for name, rate in zip(STRAY_SITES, strays, strict=True)))
     elif settings or priors is not None:
         raise InputError(

@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 from allopp_ppl.model.spec import ModelSpec
 from allopp_ppl.model.strays import at_home
 from allopp_ppl.moves.chain import Chain
-from allopp_ppl.moves.chance import index_below
+from allopp_ppl.moves.chance import index_below, other_index_below
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.proposal import Proposal, unchanged
 from allopp_ppl.moves.responses.carry import CARRY
@@ -56,7 +56,7 @@ def _flip(
 
     # Two subgenomes of one species are picked. Every other swaps those of its own that are nearest to them.
     a = index_below(uniform[2], subgenomes)
-    b = (a + 1 + index_below(uniform[3], subgenomes - 1)) % subgenomes
+    b = other_index_below(uniform[3], subgenomes, a)
     x, y = base + a, base + b
     if max(taxa.subgenomes) > 2:
         tip = jnp.arange(taxa.tips)

@@ -30,15 +30,11 @@ class Levelled(NamedTuple):
     log_factor: Float[Array, ""]  # on the plain coalescent, from which a loose lineage is drawn
 
 
-def _log_factor(segments: Segments, tree: GeneTree) -> Float[Array, ""]:
-    return log_paralogues_last(segments, tree) if len(tree.pendant) else jnp.zeros(())
-
-
 def levelled(segments: Segments, tree: GeneTree) -> Levelled:
     tip = tree.tip_of[representatives(tree)]
     inner, _ = to_level(segments, tip[tree.capacity :], tree.height)
     level = jnp.concatenate([segments.tip_level[tree.tip_of], inner])
-    return Levelled(tree, tip, level, parents(tree), _log_factor(segments, tree))
+    return Levelled(tree, tip, level, parents(tree), log_paralogues_last(segments, tree))
 
 
 def _next_door(
@@ -95,6 +91,6 @@ def rejoin(
     parent = once(jnp.concatenate([jnp.arange(n), n + rank]))[reorder(once(parent), order)]
     tip, level = put(tip, n + cut, tip[loose]), put(level, n + cut, arrival)
 
-    factor = once(_log_factor(segments, moved))
+    factor = once(log_paralogues_last(segments, moved))
     proposal = Levelled(renumber(moved, rank, order), reorder(tip, order), reorder(level, order), parent, factor)
     return proposal, jnp.where(in_order, log_ratio + factor - old_factor, -jnp.inf), rank[cut]

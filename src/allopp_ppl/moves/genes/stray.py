@@ -86,6 +86,7 @@ def _propose(
     before, after = (count_sources(spec, suspects.individual, suspects.species, each) for each in (tree, new))
     log_ratio = jnp.where(is_plain, 0.0, log_hastings + after.log_chance(rates) - before.log_chance(rates))
     source, joint = new.tip_of[one], current.parent[one] - tree.capacity
+    # It keeps the old tree's `log_factor`, which is what `rejoin` must divide by.
     moved = current._replace(
         tree=new, tip=put(current.tip, one, source), level=put(current.level, one, segments.tip_level[source])
     )

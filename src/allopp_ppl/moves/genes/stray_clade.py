@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from allopp_ppl.moves.chain import Chain
-from allopp_ppl.moves.chance import index_below
+from allopp_ppl.moves.chance import index_below, other_index_below
 from allopp_ppl.moves.genes.suspects import Suspects, suspects_of
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.proposal import Proposal, unchanged
@@ -56,7 +56,7 @@ def _to_other_subgenome(taxa: Taxa, tree: GeneTree, uniform: Array) -> Int[Array
     tip = tree.tip_of[first(clade)]
     species = jnp.asarray(taxa.species_of_tip)[jnp.minimum(tip, taxa.tips - 1)]
     start, count = jnp.asarray(taxa.first_tip)[species], jnp.asarray(taxa.subgenomes)[species]
-    other = start + (tip - start + 1 + index_below(uniform[1], count - 1)) % count
+    other = start + other_index_below(uniform[1], count, tip - start)
     is_pure = (~clade | (tree.tip_of == tip)).all() & (tip < taxa.tips) & (tree.size > 2)
     return jnp.where(clade & is_pure, other, tree.tip_of)
 
