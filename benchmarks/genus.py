@@ -10,6 +10,8 @@ import argparse
 import json
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -37,17 +39,8 @@ CASES = {  # minutes, flags
     "alleles50": (30, "--alleles"),
     "genus40": (90, ""),
 }
-SIMULATED = {
-    "alleles50": {"ploidies": [2] * 9 + [4] * 4, "individuals": 2, "loci": 100, "alleles": True, "hybridizations": 3},
-    "genus40": {
-        "ploidies": [2] * 30 + [4] * 8 + [6] * 2,
-        "loci": 350,
-        "missing": 0.15,
-        "same_subgenome": 0.02,
-        "other_species": 0.002,
-        "paralogue": 0.005,
-    },
-}
+ALLELES50 = {"ploidies": [2] * 9 + [4] * 4, "individuals": 2, "loci": 100, "alleles": True, "hybridizations": 3}
+GENUS40 = "30,8,2 {out} --loci 350 --missing 0.15 --same-subgenome 0.02 --other-species 0.002 --paralogue 0.005"
 
 
 def genus_priors() -> allopp.Priors:
@@ -56,11 +49,15 @@ def genus_priors() -> allopp.Priors:
     )
 
 
-def simulated(case: str, work: Path) -> Path:
-    if not (work / case).exists():
-        priors = genus_priors()
-        allopp.simulate("prior", work / case, priors=priors, sites=(400, 1500), strays="off", seed=1, **SIMULATED[case])
-    return work / case
+def folder_of(case: str, data: Path, work: Path) -> Path:
+    """`genus40` comes from the same independent simulator as the stored sets."""
+    out = work / case
+    if case == "alleles50" and not out.exists():
+        allopp.simulate("prior", out, priors=genus_priors(), sites=(400, 1500), strays="off", seed=1, **ALLELES50)
+    if case == "genus40" and not out.exists():
+        arguments = [word.format(out=out) for word in GENUS40.split()]
+        subprocess.run([sys.executable, data.parent / "tools" / "genus.py", *arguments], check=True)
+    return out if out.exists() else data / case
 
 
 def clades(topology: str) -> set[str]:
@@ -93,7 +90,7 @@ def report(folder: Path, out: Path) -> None:
 def main(cases: list[str], data: Path, seeds: list[int], work: Path, yardstick: float) -> None:
     slowness = yardstick / YARDSTICK
     for case in cases:
-        folder, (minutes, flags) = simulated(case, work) if case in SIMULATED else data / case, CASES[case]
+        folder, (minutes, flags) = folder_of(case, data, work), CASES[case]
         for seed in seeds:
             out, cache = work / f"{case}-{seed}", work / "cache"
             shutil.rmtree(cache, ignore_errors=True)
