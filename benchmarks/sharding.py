@@ -1,8 +1,8 @@
 """One chain on one core and on two: its speed, and its posterior.
 
-usage: python benchmarks/sharding.py [LOCI] [DRAWS]
+usage: python benchmarks/sharding.py [LOCI] [DRAWS] [DIPLOIDS] [TETRAPLOIDS] [WARMUP]
 
-The data are simulated: eight diploids and two tetraploids. The times are those of warm-up and sampling.
+The data are simulated, with one origin for each tetraploid. The times are those of warm-up and sampling.
 """
 
 import os
@@ -18,18 +18,19 @@ import allopp_ppl as allopp
 from allopp_ppl.runs.convergence import ess_and_r_hat
 
 
-def main(loci: int = 300, draws: int = 200) -> None:
+def main(loci: int = 300, draws: int = 200, diploids: int = 8, tetraploids: int = 2, warmup: int = 140) -> None:
     cores, results, sweep_seconds = sorted(os.sched_getaffinity(0)), [], []
     with tempfile.TemporaryDirectory() as scratch:
-        data, design = Path(scratch, "data"), {"ploidies": [2] * 8 + [4] * 2, "hybridizations": 2, "loci": loci}
+        data, ploidies = Path(scratch, "data"), [2] * diploids + [4] * tetraploids
+        design = {"ploidies": ploidies, "hybridizations": tetraploids, "loci": loci}
         allopp.simulate("prior", data, priors=genus_priors(), sites=(400, 1000), strays="off", seed=1, **design)
         for count in (1, 2):
             out, only = Path(scratch, str(count)), ",".join(map(str, cores[:count]))
-            flags = ["--chains", 1, "--warmup", 140, "--draws", draws, "--seed", count, "--no-predictive"]
+            flags = ["--chains", 1, "--warmup", warmup, "--draws", draws, "--seed", count, "--no-predictive"]
             measure("taskset", "-c", only, *ALLOPP, "run", data, "--out", out, *flags)
             results.append(allopp.load_result(out))
             seconds = results[-1].to_dict()["seconds"]
-            sweep_seconds.append((seconds["warmup"] + seconds["sampling"]) / (140 + draws))
+            sweep_seconds.append((seconds["warmup"] + seconds["sampling"]) / (warmup + draws))
             print(f"{count} of the cores: {1000 * sweep_seconds[-1]:.0f} ms a sweep; seconds: {seconds}", flush=True)
     print(f"Two cores are {sweep_seconds[0] / sweep_seconds[1]:.2f} times as fast as one.")
     for name in ("root_height", "eta", "lambda"):

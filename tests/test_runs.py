@@ -40,7 +40,7 @@ def record_of(out):
 def wait_for(condition, process):
     while not condition():
         assert process.poll() is None, process.communicate()
-        time.sleep(0.005)
+        time.sleep(0.02)
 
 
 def has_swept(out, sweeps):
