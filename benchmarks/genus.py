@@ -57,7 +57,7 @@ def folder_of(case: str, data: Path, work: Path) -> Path:
     if case == "genus40" and not out.exists():
         arguments = [word.format(out=out) for word in GENUS40.split()]
         subprocess.run([sys.executable, data.parent / "tools" / "genus.py", *arguments], check=True)
-    return out if out.exists() else data / case
+    return out if case in ("alleles50", "genus40") else data / case
 
 
 def clades(topology: str) -> set[str]:
