@@ -64,6 +64,7 @@ HAS_HASTINGS_TERM = [
     "split or merge, carry",
     "split or merge, give way",
     "split and merge, carry",
+    "birth or death",
 ]
 # The quick suite leaves these to the long one: all their tests, or only the one without the Hastings term.
 DEAREST = ("split or merge", "split or merge, give way", "split and merge, carry")
@@ -73,7 +74,7 @@ QUICK, LONG, BLOCK = 1200, 6000, 300  # replicates
 
 def turns_of(move, replicates):
     """Some moves seldom succeed, and a redraw tries many times in each turn."""
-    if move.startswith(("split", "stray outgroup")):
+    if move.startswith(("split", "birth", "stray outgroup")):
         return 30
     return 3 if move == "stray, redraw" and replicates == QUICK else 10
 

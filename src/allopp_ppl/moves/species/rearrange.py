@@ -16,7 +16,7 @@ from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
 from allopp_ppl.moves.species.spare_thetas import borrows, draw_theta, log_theta_density
 from allopp_ppl.moves.workload import Workload
 from allopp_ppl.trees.anchors import anchored
-from allopp_ppl.trees.species_tree import arrange, free_values, spread
+from allopp_ppl.trees.species_tree import arrange, free_values, has_parent, is_passage, spread
 
 USEFUL_ACCEPTANCE = 0.01
 
@@ -46,8 +46,11 @@ def rearrange(turn: Turn, with_spares: Array, chain: Chain) -> Proposal:
             log_hastings=log_hastings + log_spares + log_umbrella,
         )
 
+    legs = is_passage(taxa) & has_parent(edited.up) & (edited.lineage == jnp.arange(taxa.segments))
     return jax.lax.cond(
-        log_hastings > -jnp.inf, proposed, lambda: unchanged(state)._replace(log_hastings=jnp.full((), -jnp.inf, float))
+        (log_hastings > -jnp.inf) & (legs.sum() <= 2 * taxa.max_hybridizations),
+        proposed,
+        lambda: unchanged(state)._replace(log_hastings=jnp.full((), -jnp.inf, float)),
     )
 
 
@@ -72,3 +75,9 @@ def rearrangement(
         applies,
         USEFUL_ACCEPTANCE,
     )
+
+
+def jump(name: str, edit: Part, response: Part, turns: Callable[[Workload], int], with_spares: bool = False) -> Move:
+    """A change in the number of hybridizations. It is seldom accepted, yet nothing else does its job, so it never gives up its turns."""
+    move = rearrangement(name, edit, response, lambda model: model.spec.number_varies, turns, with_spares)
+    return replace(move, useful_acceptance=Move.useful_acceptance)

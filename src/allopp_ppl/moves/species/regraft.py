@@ -38,13 +38,13 @@ def _swap_thetas(history: History, one: Array, other: Array) -> History:
     return history._replace(theta=theta)
 
 
-def _prune(history: History, is_joint: Bool[Array, " node"], moving: Bool[Array, " node"]) -> Int[Array, " node"]:
+def prune(up: Int[Array, " node"], is_joint: Bool[Array, " node"], moving: Bool[Array, " node"]) -> Int[Array, " node"]:
     """The siblings take over the joints' branches."""
-    node, up = jnp.arange(len(moving)), history.up
+    node = jnp.arange(len(moving))
     return jnp.where(is_joint[up] & ~moving & ~is_joint, jnp.where(up[up] == up, node, up[up]), up)
 
 
-def _graft(up: Int[Array, " node"], joint: Array, target: Array) -> Int[Array, " node"]:
+def graft(up: Int[Array, " node"], joint: Array, target: Array) -> Int[Array, " node"]:
     return put(put(up, joint, jnp.where(up[target] == target, joint, up[target])), target, joint)
 
 
@@ -55,7 +55,7 @@ def regraft(turn: Turn, reach: Reach, state: State, history: History) -> tuple[H
     joint, moving = history.up[clade], lineage == lineage[clade]
     is_joint = lineage == lineage[joint]
 
-    pruned = _prune(history, is_joint, moving)
+    pruned = prune(history.up, is_joint, moving)
     ceiling = jnp.where(pruned == node, jnp.inf, history.height[pruned])
     eligible = ~moving & ~is_joint & (topology.strands == topology.strands[clade]) & above[: taxa.tips].any(0)
 
@@ -80,13 +80,13 @@ def regraft(turn: Turn, reach: Reach, state: State, history: History) -> tuple[H
         partner = choose(uniform[4 + index], chances)
         log_hastings += jnp.log(chances.sum() / jnp.where(waiting, nearness(partner)[sibling], 0.0).sum())
         return (
-            _graft(up, history.up[strand], partner),
+            graft(up, history.up[strand], partner),
             put(waiting, strand, False),
             put(free, partner, False),
             log_hastings,
         )
 
-    start = _graft(pruned, joint, target), moving & (node != clade), (lineage == lineage[target]) & (node != target)
+    start = graft(pruned, joint, target), moving & (node != clade), (lineage == lineage[target]) & (node != target)
     up, _, _, log_hastings = jax.lax.fori_loop(1, topology.strands[clade], pair_next, (*start, log_hastings))
     # The θ at the top of a branch stays there.
     grafted = _swap_thetas(_swap_thetas(history, sibling[clade], joint), target, joint)

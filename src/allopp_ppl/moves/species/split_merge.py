@@ -5,24 +5,20 @@ and their legs join pair by pair above. A merge is the reverse. The MUL-tree kee
 split and then a merge elsewhere move one hybridization to another part of the network.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from allopp_ppl.moves.chance import Key, fold, index_below, log_logistic_density, logistic, uniforms
-from allopp_ppl.moves.move import Move, Part, Turn
+from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.responses.carry import CARRY
 from allopp_ppl.moves.responses.give_way import GIVE_WAY
 from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.species.passages import Mask, as_lineage, insert_hybridization, remove_hybridization
-from allopp_ppl.moves.species.rearrange import rearrangement
+from allopp_ppl.moves.species.rearrange import jump, rearrangement
 from allopp_ppl.moves.species.refit import Joint, Parting, refit
 from allopp_ppl.moves.state import State
-from allopp_ppl.moves.workload import Workload
 from allopp_ppl.trees.arrays import choose, descendants, first, select
 from allopp_ppl.trees.species_tree import History, first_children, has_parent, is_passage, siblings
 from allopp_ppl.trees.taxa import Taxa
@@ -138,23 +134,14 @@ def _edit(turn: Turn, keeps_number: Bool[Array, ""], state: State, history: Hist
         return jumped, carry[1] + log_hastings
 
     edited, log_hastings = jax.lax.fori_loop(0, 1 + keeps_number, step, (history, jnp.zeros(())))
-    legs = is_passage(taxa) & has_parent(edited.up) & (edited.lineage == jnp.arange(taxa.segments))
-    has_room = legs.sum() <= 2 * taxa.max_hybridizations
-    return edited, jnp.zeros(taxa.segments, bool), jnp.where(has_room, log_hastings, -jnp.inf)
+    return edited, jnp.zeros(taxa.segments, bool), log_hastings
 
 
-def _move(name: str, response: Part, turns: Callable[[Workload], int]) -> Move:
-    """With many loci a jump is seldom accepted, yet nothing else changes the number. So it never gives up its turns."""
-    move = rearrangement(
-        name, Part(_edit, False), response, lambda model: model.spec.number_varies, turns, with_spares=False
-    )
-    return replace(move, useful_acceptance=Move.useful_acceptance)
-
-
+JUMP = Part(_edit, False)
 MOVES = [
-    _move("split or merge", STILL, lambda work: 0 if work.gliding else max(2, work.jumps // 4)),
-    _move("split or merge, carry", CARRY, lambda work: work.jumps // (2 if work.gliding else 1)),
-    _move("split or merge, give way", GIVE_WAY, lambda work: work.jumps // 2 if work.gliding else 0),
+    jump("split or merge", JUMP, STILL, lambda work: 0 if work.gliding else max(2, work.jumps // 4)),
+    jump("split or merge, carry", JUMP, CARRY, lambda work: work.jumps // (2 if work.gliding else 1)),
+    jump("split or merge, give way", JUMP, GIVE_WAY, lambda work: work.jumps // 2 if work.gliding else 0),
     rearrangement(
         "split and merge, carry", Part(_edit, True), CARRY, lambda model: model.spec.taxa.is_nested, with_spares=False
     ),

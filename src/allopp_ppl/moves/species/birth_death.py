@@ -1,0 +1,178 @@
+"""Reversible jumps in the number of hybridizations that change the MUL-tree: the birth and death of an origin.
+
+In a birth, a lineage of two subgenomes leaves its sister and gets a hybridization of its own. Each leg joins the path that the
+sister's subgenome takes to the root, however many nodes further up. A death is the reverse. A split or a merge reaches such a history
+only by way of sister legs, which the data may rule out.
+
+The gene trees stay as they are. So the first coalescence of a moved subgenome with any other caps the new heights, both ways.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from allopp_ppl.moves.chance import fold, uniforms
+from allopp_ppl.moves.move import Part, Turn
+from allopp_ppl.moves.responses.still import STILL
+from allopp_ppl.moves.species.passages import Mask, as_lineage, insert_hybridization, remove_hybridization
+from allopp_ppl.moves.species.rearrange import jump
+from allopp_ppl.moves.species.regraft import graft, prune
+from allopp_ppl.moves.species.spare_thetas import draw_theta, log_theta_density
+from allopp_ppl.moves.state import State
+from allopp_ppl.trees.arrays import ancestry, choose, first, put, select
+from allopp_ppl.trees.gene_tree import representatives
+from allopp_ppl.trees.species_tree import History, ends_in_hybridization, ends_in_speciation, has_parent, siblings
+from allopp_ppl.trees.taxa import Taxa
+
+Pair = Int[Array, " strand"]
+
+
+class Apart(NamedTuple):
+    """The values that only the history with two origins has."""
+
+    joints: Float[Array, " strand"]
+    hybrid_height: Float[Array, ""]
+    hybrid_theta: Float[Array, ""]
+    rootward: Float[Array, "2 strand"]  # of the legs, and of the branches that they join
+
+
+class Together(NamedTuple):
+    """The values that only the history with one origin has."""
+
+    joint: Float[Array, ""]
+    rootward: Float[Array, " 2"]  # of the lineage and its sister
+
+
+def _twins(history: History) -> tuple[Mask, Int[Array, " node"]]:
+    """The strands of the lineages that have two, and for each the other."""
+    fellows = (history.lineage[:, None] == history.lineage[None, :]) & ~np.eye(len(history.up), dtype=bool)
+    return fellows.sum(1) == 1, first(fellows)
+
+
+def _births(taxa: Taxa, history: History) -> Mask:
+    return _twins(history)[0] & ends_in_speciation(taxa, history.up)
+
+
+def _deaths(taxa: Taxa, history: History, above: Bool[Array, "node node"]) -> Bool[Array, "node sister"]:
+    (is_pair, twin), (up, lineage, height, *_) = _twins(history), history
+    joint = up[up]
+    on_path = above.T[joint]
+    return (
+        (is_pair & ends_in_hybridization(taxa, up) & (joint != joint[twin]))[:, None]
+        & is_pair[None, :]
+        & on_path
+        & on_path[twin][:, twin]
+        & (height[:, None] < height[up][None, :])
+        & ~above.T
+        & (lineage[:, None] != lineage[None, :])
+    )
+
+
+def _caps(turn: Turn, state: State, own: Pair) -> Float[Array, " strand"]:
+    """The lowest coalescence between a strand's sequences and others has no mixed child, so one sequence tells each side."""
+    genes, taxa = state.genes, turn.model.spec.taxa
+    tips = jax.vmap(lambda tree: tree.tip_of[representatives(tree)[tree.children]])(genes)
+    is_below = jnp.pad(state.topology.above[: taxa.tips, own], ((0, 1), (0, 0)))[tips]
+    crosses = (is_below[:, :, 0] != is_below[:, :, 1]) & genes.real[:, :, None]
+    lowest, roots = turn.model.shards.whole(
+        (jnp.where(crosses, genes.height[:, :, None], jnp.inf).min(1), genes.root_height)
+    )
+    return jnp.minimum(lowest.min(0), roots.max())
+
+
+def _log_rising(value: Array, low: Array, high: Array) -> Array:
+    """A triangular density, since the loci draw a height towards its cap."""
+    return jnp.where((low < value) & (value < high), jnp.log(2 * (value - low) / (high - low) ** 2), -jnp.inf)
+
+
+def _born(taxa: Taxa, history: History, paths: Array, own: Pair, sister: Pair, new: Apart) -> tuple[History, Array]:
+    node, (up, lineage, height, theta, _), joints = jnp.arange(taxa.segments), history, history.up[own]
+    moving, is_joint = lineage == lineage[own[0]], lineage == lineage[joints[0]]
+    up, paths = prune(up, is_joint, moving), paths & ~is_joint[None, :]
+    theta = jnp.where(lineage == lineage[sister[0]], theta[joints[0]], theta)
+    for k in range(2):
+        at = new.joints[k]
+        target = first(paths[k] & (height <= at) & ((at < height[up]) | ~has_parent(up)))
+        up, height = graft(up, joints[k], target), put(height, joints[k], at)
+        theta = put(put(put(theta, joints[k], theta[target]), target, new.rootward[1, k]), own[k], new.rootward[0, k])
+        paths = jnp.where((node == joints[k])[None, :], paths[:, target, None], paths)
+    grafted = History(up, jnp.where(is_joint, node, lineage), height, theta, history.theta_tip)
+    born, _, fits = insert_hybridization(taxa, grafted, moving, node == own[0], new.hybrid_height, new.hybrid_theta)
+    return born, fits
+
+
+def _died(taxa: Taxa, history: History, own: Pair, sister: Pair, new: Together) -> tuple[History, Apart]:
+    """Also gives the values that it drops."""
+    node, moving = jnp.arange(taxa.segments), history.lineage == history.lineage[own[0]]
+    bare = remove_hybridization(history, moving)
+    up, theta, joints, joined = bare.up, bare.theta, bare.up[own], list[Array]()
+    for k in (1, 0):
+        target = first((up == joints[k]) & ~moving & has_parent(up))
+        joined.insert(0, theta[target])
+        up = put(prune(up, node == joints[k], moving), joints[k], joints[k])
+        theta = put(theta, target, theta[joints[k]])
+    for k in range(2):
+        up = graft(up, joints[k], sister[k])
+    is_joint, is_sister = (node[:, None] == joints[None, :]).any(1), bare.lineage == bare.lineage[sister[0]]
+    died = bare._replace(
+        up=up,
+        height=jnp.where(is_joint, new.joint, bare.height),
+        theta=jnp.select([is_joint, moving, is_sister], [theta[sister[0]], *new.rootward], theta),
+    )
+    rootward = jnp.stack([bare.theta[own], jnp.stack(joined)])
+    old = Apart(bare.height[joints], history.height[history.up[own[0]]], history.theta[own[0]], rootward)
+    return as_lineage(died, is_joint), old
+
+
+def _edit(turn: Turn, _: tuple, state: State, history: History) -> tuple[History, Array, Array]:
+    taxa, priors, eta, above = turn.model.spec.taxa, turn.model.priors, state.sites["eta"], state.topology.above
+    (up, _, height, theta, _), uniform = history, uniforms(fold(turn.key, 0), 6)
+    births, deaths, is_birth = _births(taxa, history), _deaths(taxa, history, above), uniform[0] < 0.5
+    strand = choose(uniform[1], jnp.where(is_birth, births, deaths.sum(1)))
+    partner = jnp.where(is_birth, siblings(up)[strand], choose(uniform[2], deaths[strand]))
+    own, sister = (jnp.stack([each, _twins(history)[1][each]]) for each in (strand, partner))
+
+    # All of these bounds are the same before and after.
+    foot, caps, paths = height[strand], _caps(turn, state, own), above[sister]
+    floors = jnp.maximum(
+        jnp.where(paths & (state.topology.strands == 1)[None, :], height[None, :], jnp.inf).min(1), foot
+    )
+    low = jnp.maximum(foot, height[partner])
+    high = jnp.minimum(caps.min(), height[jnp.where(is_birth, up[up[partner]], up[partner])])
+
+    rootward_shape, hybrid_shape = float(priors.rootward_shape), float(priors.hybrid_shape)
+    drawn, joints = (
+        draw_theta(uniforms(turn.key, 2, 2), eta, rootward_shape),
+        floors + (caps - floors) * uniform[3:5] ** 0.5,
+    )
+    apart = Apart(joints, foot + uniform[2] * (joints.min() - foot), draw_theta(uniform[5], eta, hybrid_shape), drawn)
+    together = Together(low + (high - low) * uniform[3] ** 0.5, drawn[0])
+    (born, fits), (died, dropped) = (
+        _born(taxa, history, paths, own, sister, apart),
+        _died(taxa, history, own, sister, together),
+    )
+    apart = select(is_birth, apart, dropped)
+    together = select(is_birth, Together(height[up[strand]], theta[jnp.stack([strand, partner])]), together)
+
+    log_apart = (
+        _log_rising(apart.joints, floors, caps).sum()
+        - jnp.log(apart.joints.min() - foot)
+        + log_theta_density(apart.hybrid_theta, eta, hybrid_shape)
+        + log_theta_density(apart.rootward, eta, rootward_shape).sum()
+    )
+    log_together = (
+        _log_rising(together.joint, low, high) + log_theta_density(together.rootward, eta, rootward_shape).sum()
+    )
+    edited = select(is_birth, born, died)
+    possible = jnp.where(is_birth, births.any() & fits, deaths.any()) & jnp.isfinite(log_apart + log_together)
+    edited = select(possible, edited, history)
+    forth = jnp.where(is_birth, births.sum(), deaths.sum())
+    back = jnp.where(is_birth, _deaths(taxa, edited, ancestry(edited.up)).sum(), _births(taxa, edited).sum())
+    log_hastings = jnp.log(forth / back) + jnp.where(is_birth, 1.0, -1.0) * (log_together - log_apart)
+    return edited, jnp.zeros(taxa.segments, bool), jnp.where(possible, log_hastings, -jnp.inf)
+
+
+MOVES = [jump("birth or death", Part(_edit), STILL, lambda work: 0 if work.gliding else work.jumps, with_spares=True)]
