@@ -2,7 +2,8 @@
 
 usage: python benchmarks/sharding.py [LOCI] [DRAWS] [DIPLOIDS] [TETRAPLOIDS] [WARMUP]
 
-The data are simulated, with one origin for each tetraploid. The times are those of warm-up and sampling.
+The data are simulated, with one origin for each tetraploid. The times are those of warm-up and sampling. Both runs have one
+seed, so they do the same work and give the same draws until a rounding error decides a move.
 """
 
 import os
@@ -26,7 +27,7 @@ def main(loci: int = 300, draws: int = 200, diploids: int = 8, tetraploids: int 
         allopp.simulate("prior", data, priors=genus_priors(), sites=(400, 1000), strays="off", seed=1, **design)
         for count in (1, 2):
             out, only = Path(scratch, str(count)), ",".join(map(str, cores[:count]))
-            flags = ["--chains", 1, "--warmup", warmup, "--draws", draws, "--seed", count, "--no-predictive"]
+            flags = ["--chains", 1, "--warmup", warmup, "--draws", draws, "--seed", 1, "--no-predictive"]
             measure("taskset", "-c", only, *ALLOPP, "run", data, "--out", out, *flags)
             results.append(allopp.load_result(out))
             seconds = results[-1].to_dict()["seconds"]
@@ -36,7 +37,8 @@ def main(loci: int = 300, draws: int = 200, diploids: int = 8, tetraploids: int 
     for name in ("root_height", "eta", "lambda"):
         pair = [np.log(result.idata["posterior"][name].values) for result in results]
         error = np.hypot(*(series.std() / ess_and_r_hat(series)[0] ** 0.5 for series in pair))
-        print(f"log {name} differs by {(pair[1].mean() - pair[0].mean()) / error:.1f} standard errors")
+        apart, most = (pair[1].mean() - pair[0].mean()) / error, abs(pair[1] - pair[0]).max()
+        print(f"log {name} differs by {apart:.1f} standard errors, and by at most {most:.1g} in any draw")
 
 
 if __name__ == "__main__":

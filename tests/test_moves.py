@@ -65,6 +65,7 @@ HAS_HASTINGS_TERM = [
     "split or merge, give way",
     "split and merge, carry",
     "birth or death",
+    "origin",
 ]
 # The quick suite leaves these to the long one: all their tests, or only the one without the Hastings term.
 DEAREST = ("split or merge", "split or merge, give way", "split and merge, carry")

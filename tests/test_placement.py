@@ -4,13 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from joint_draws import joint_draw, moderate_priors, stack
+from joint_draws import capacity, joint_draw, moderate_priors, stack
 
 from allopp_ppl.model.placement import place
 from allopp_ppl.moves.responses.carry import carry, waits_of
+from allopp_ppl.moves.species.origin import CELLS, tally_cells
 from allopp_ppl.sampler.starts.start import begin
 from allopp_ppl.simulation.from_prior import prior_model
 from allopp_ppl.simulation.simulate import Design
+from allopp_ppl.trees.gene_tree import TABLE_SEQUENCES, parents
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -64,3 +66,36 @@ def test_placing_ends_although_a_trajectory_has_diverged():
     draw = joint_draw(np.random.default_rng(1), model, Design(1, 0.0))
     for heights in (1.0, np.inf, np.nan):
         assert jax.jit(leaving)(draw, np.array(heights)).tolist() == [1, 1]
+
+
+def test_the_cells_of_a_strand_hold_its_coalescences_and_its_pairs():
+    model, rng = prior_model([2, 2, 4], 20, "jc", moderate_priors(), {}), np.random.default_rng(1)
+    strands = np.array([2, 3])
+
+    def tallied(draw):
+        state = begin(model, *draw).state
+        segments = model.segments(state.topology, state.sites)
+        return segments, state.genes, tally_cells(model, segments, state.genes, jnp.asarray(strands), jnp.ones(2, bool))
+
+    segments, genes, cells = jax.device_get(jax.jit(tallied)(joint_draw(rng, model, Design(5, 0.2))))
+    assert cells.events.sum() > 10
+    for strand, events, exposure in zip(strands, cells.events, cells.exposure, strict=True):
+        edges, counts, pairs = np.linspace(0, segments.top[segments.up[strand]], CELLS + 1), 0, 0
+        for locus in range(len(genes.size)):
+            tree = jax.tree.map(lambda x, locus=locus: x[locus], genes)
+            is_inside = np.isin(plain_tables(segments, tree)[0], [strand, segments.up[strand]])
+            own = np.histogram(tree.height[: tree.size - 1][is_inside], edges)[0]
+            lineages = (tree.tip_of[: tree.size] == strand).sum() - np.r_[0, own.cumsum()]
+            counts, pairs = counts + own, pairs + lineages * (lineages - 1) / 2
+        assert events.tolist() == counts.tolist()
+        np.testing.assert_allclose(exposure, (pairs[1:] + pairs[:-1]) / 2 * edges[1])
+
+
+@pytest.mark.parametrize("individuals", [1, TABLE_SEQUENCES // 4 + 1])
+def test_parents_are_the_inverse_of_children_in_small_trees_and_in_large(individuals):
+    model, design = prior_model([2, 2, 4], 6, "jc", moderate_priors(), {}), Design(individuals, 0.3)
+    genes, n = joint_draw(np.random.default_rng(1), model, design)[1].genes, capacity(model, design)
+    for found, children, size in zip(jax.jit(jax.vmap(parents))(genes), genes.children, genes.size, strict=True):
+        expected = np.arange(2 * n - 1)
+        expected[children[: size - 1]] = n + np.arange(size - 1)[:, None]
+        assert found.tolist() == expected.tolist()

@@ -29,14 +29,19 @@ def log_paralogues_last(segments: Segments, tree: GeneTree) -> Float[Array, ""]:
     return jnp.where(is_early.any(), -jnp.inf, count * (level.sum() + (count + 1) / 2 * level.max()) + log_choices)
 
 
+def lineages_left(tree: GeneTree, placement: Placement) -> Float[Array, " coalescence"]:
+    """In its segment, after each coalescence."""
+    named = once(jnp.where(tree.real, placement.segment, -1).astype(jnp.int32))
+    later = (named[:, None] == named[None, :]) & (tree.height[:, None] > tree.height[None, :])
+    return placement.leaving[placement.segment] + once(later.sum(0, dtype=jnp.int32))
+
+
 def _log_density(segments: Segments, tree: GeneTree, placement: Placement) -> Float[Array, ""]:
     """A coalescence that leaves k lineages in its segment gives −k·Λ(t) − log θ(t), and the m that leave the segment give
     −C(m,2)·Λ(top)."""
     segment, height = placement.segment, tree.height
-    named = once(jnp.where(tree.real, segment, -1).astype(jnp.int32))
-    later = (named[:, None] == named[None, :]) & (height[:, None] > height[None, :])
     gained, log_theta = climb(segments, segment, jnp.where(tree.real, height, segments.bottom[segment]))
-    events = (placement.leaving[segment] + once(later.sum(0, dtype=jnp.int32))) * gained + log_theta
+    events = lineages_left(tree, placement) * gained + log_theta
     waiting = placement.leaving * (placement.leaving - 1) / 2 * segments.span
     total = -jnp.where(tree.real, events, 0.0).sum() - waiting.sum()
     return jnp.where(placement.fits, total + log_paralogues_last(segments, tree), -jnp.inf)

@@ -2,7 +2,7 @@
 
 from allopp_ppl.moves.genes import flip, recoalesce, stray, stray_clade, stray_outgroup
 from allopp_ppl.moves.hmc import glide, hmc
-from allopp_ppl.moves.species import birth_death, interchange, regraft, rescale, rotate, shift, split_merge
+from allopp_ppl.moves.species import birth_death, interchange, origin, regraft, rescale, rotate, shift, split_merge
 
 FILES = (
     recoalesce,
@@ -19,5 +19,6 @@ FILES = (
     split_merge,
     rotate,
     birth_death,
+    origin,
 )
 MOVES = {move.name: move for file in FILES for move in file.MOVES}

@@ -18,7 +18,8 @@ SEQUENCES_A_CUT, FEWEST_CUTS, CUTS_IN_ALL = (
 )  # for each turn of a gene-tree move, which has a fixed cost to repay
 PATH_CUTS = 3  # times as many cuts in half the turns, where only the first of a turn prunes the whole tree
 MANY_PATTERNS = 150  # at a locus: a cut is then dear, and the sequences leave little of the tree open
-LEAPFROG_STEPS, GLIDE_STEPS = 6, 12
+LEAPFROG_STEPS, GLIDE_STEPS = 6, 12  # twice as many in a large family, whose steps are shorter
+SHIFTS_BESIDE_GLIDES = 4  # a shift visits every locus for one entry's sake, and a glide moves them all
 
 
 class Effort(NamedTuple):
@@ -56,7 +57,7 @@ class Workload:
 
     @property
     def shifts(self) -> int:
-        return between(1, self.size * min(self.crowding, 2), 2 * MOST_TURNS)
+        return between(1, self.size * min(self.crowding, 2), SHIFTS_BESIDE_GLIDES if self.gliding else 2 * MOST_TURNS)
 
     @property
     def walks(self) -> int:
@@ -101,4 +102,8 @@ class Workload:
 
     @property
     def leapfrog_steps(self) -> int:
-        return LEAPFROG_STEPS * (1 if self.gliding else self.breadth)
+        return LEAPFROG_STEPS * self.breadth
+
+    @property
+    def glide_steps(self) -> int:
+        return GLIDE_STEPS * self.breadth

@@ -8,9 +8,9 @@ from jaxtyping import Int
 from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.joint import Model
 from allopp_ppl.moves.catalogue import MOVES
-from allopp_ppl.moves.workload import GLIDE_STEPS, Effort, Workload
+from allopp_ppl.moves.workload import Effort, Workload
 
-PROGRAM_LENGTH = 512  # more than the turns of all moves on the largest data
+PROGRAM_LENGTH = 768  # more than the turns of all moves on the largest data
 
 
 class Schedule(NamedTuple):
@@ -59,7 +59,7 @@ def default_schedule(model: Model, loci: Loci) -> Schedule:
         counts,
         work.recoalescences,
         work.leapfrog_steps,
-        GLIDE_STEPS,
+        work.glide_steps,
         (loci.individual >= 0).sum() / work.loci / work.tips,
         0 if loci.columns is None else work.trajectories,
     )

@@ -8,6 +8,8 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from allopp_ppl.trees.arrays import invert, once, put, ranks
 
+TABLE_SEQUENCES = 16  # up to so many, comparing all pairs of nodes is faster than a scatter
+
 
 class GeneTree(NamedTuple):
     """With room for n sequences, node i < n is a sequence and node n + j is coalescence j.
@@ -60,6 +62,9 @@ def parents(tree: GeneTree) -> Int[Array, " node"]:
     """Each node's parent. The root and the padding are their own."""
     n = tree.capacity
     node = jnp.arange(2 * n - 1, dtype=jnp.int32)
+    if n > TABLE_SEQUENCES:
+        children = jnp.where(tree.real[:, None], tree.children, len(node))
+        return once(node.at[children].set(node[n:, None], mode="drop").astype(int))
     children = jnp.where(tree.real[:, None], tree.children, -1).astype(jnp.int32)
     is_child = (children[:, 0, None] == node[None, :]) | (children[:, 1, None] == node[None, :])
     return once(jnp.maximum(jnp.where(is_child, node[n:, None], 0).max(0), node).astype(int))

@@ -57,6 +57,7 @@ def _births(taxa: Taxa, history: History) -> Mask:
 
 
 def _deaths(taxa: Taxa, history: History, above: Bool[Array, "node node"]) -> Bool[Array, "node sister"]:
+    """The pairs of strands where both legs of the first's lineage end on the paths of the second's, which outlasts its foot."""
     (is_pair, twin), (up, lineage, height, *_) = _twins(history), history
     joint = up[up]
     on_path = above.T[joint]
@@ -129,7 +130,7 @@ def _died(taxa: Taxa, history: History, own: Pair, sister: Pair, new: Together) 
 
 def _edit(turn: Turn, _: tuple, state: State, history: History) -> tuple[History, Array, Array]:
     taxa, priors, eta, above = turn.model.spec.taxa, turn.model.priors, state.sites["eta"], state.topology.above
-    (up, _, height, theta, _), uniform = history, uniforms(fold(turn.key, 0), 6)
+    up, height, theta, uniform = history.up, history.height, history.theta, uniforms(fold(turn.key, 0), 6)
     births, deaths, is_birth = _births(taxa, history), _deaths(taxa, history, above), uniform[0] < 0.5
     strand = choose(uniform[1], jnp.where(is_birth, births, deaths.sum(1)))
     partner = jnp.where(is_birth, siblings(up)[strand], choose(uniform[2], deaths[strand]))

@@ -122,7 +122,7 @@ MOVES = [
     _move("ridge, carry", RIDGE, CARRY, lambda work: 2 * work.walks),
     _move("height, give way", HEIGHT, GIVE_WAY, lambda work: work.shifts if work.crowding > 0.5 else 0),
     _move("ridge, give way", RIDGE, GIVE_WAY, lambda work: work.walks if work.crowding > 0.5 else 0),
-    _move("hybridization", HYBRIDIZATION, STILL, lambda work: between(1, 6 * work.crowding, 6 if work.gliding else 16)),
+    _move("hybridization", HYBRIDIZATION, STILL, lambda work: between(1, 6 * work.crowding, 2 if work.gliding else 16)),
     _move(
         "hybridization, carry", HYBRIDIZATION, CARRY, lambda work: between(0, work.crowding, 1 if work.gliding else 2)
     ),

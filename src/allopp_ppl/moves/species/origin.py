@@ -1,0 +1,125 @@
+"""Draw a hybridization's height and the θ below it anew, given the gene trees: nearly a Gibbs step.
+
+They bear only on the strands of one lineage, from its foot to the tops of its legs. The coalescences there are tallied in cells,
+over all loci. Many candidates from the prior are then weighed by the tally alone, with the present values among them (iterated
+importance resampling). That step is reversible under the tally's density, so the Hastings ratio is that density's.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from allopp_ppl.model.coalescent import lineages_left
+from allopp_ppl.model.joint import Model
+from allopp_ppl.model.pruning import add
+from allopp_ppl.moves.chain import Chain
+from allopp_ppl.moves.chance import fold, uniforms
+from allopp_ppl.moves.entries import site_of_entry
+from allopp_ppl.moves.move import Move, Part, Turn
+from allopp_ppl.moves.proposal import Proposal, unchanged
+from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
+from allopp_ppl.moves.responses.still import STILL
+from allopp_ppl.moves.species.spare_thetas import draw_theta, log_theta_density
+from allopp_ppl.trees.arrays import choose, first, once, put
+from allopp_ppl.trees.gene_tree import GeneTree
+from allopp_ppl.trees.segments import Segments
+
+CELLS = 48
+CANDIDATES_A_LOCUS, FEWEST_CANDIDATES, MOST_CANDIDATES = 3, 64, 1024
+
+
+class Cells(NamedTuple):
+    """Along each strand. One that the lineage lacks has no events and no exposure."""
+
+    rise: Float[Array, "strand cell"]  # of the middle, above the foot
+    events: Float[Array, "strand cell"]
+    exposure: Float[Array, "strand cell"]  # pairs of gene lineages × time
+
+
+def tally_cells(
+    model: Model, segments: Segments, genes: GeneTree, strands: Int[Array, " strand"], is_real: Array
+) -> Cells:
+    """It does not depend on where the hybridization lies."""
+    count, legs, floor = len(strands), segments.up[strands], segments.bottom[strands[0]]
+    node, width = jnp.arange(len(segments.up))[:, None], (segments.top[legs] - floor) / CELLS
+    holds = ((node == strands[None, :]) | (node == legs[None, :])) & is_real[None, :]
+    placement = model.place(segments, genes)
+    strand = jnp.where(genes.real, first(jnp.pad(holds, ((0, 0), (0, 1))))[placement.segment], count)
+    cell = jnp.clip((genes.height - floor) / jnp.append(width, 1.0)[strand], 0, CELLS - 1).astype(int)
+    index, leaving = once((strand * CELLS + cell).reshape(-1)), placement.leaving[:, legs]
+
+    def summed(values: Array | float) -> Float[Array, "strand cell"]:
+        return jnp.zeros((count + 1) * CELLS).at[index].add(values).reshape(-1, CELLS)[:count]
+
+    # A coalescence that leaves k lineages ends k pairs.
+    ended = jax.vmap(lineages_left)(genes, placement).reshape(-1)
+    events, ended, lasting = model.shards.total(
+        (summed(1.0), summed(ended), is_real * (leaving * (leaving - 1) / 2).sum(0))
+    )
+    pairs = (lasting + ended.sum(1))[:, None] - jnp.cumsum(ended, 1) + ended / 2
+    return once(Cells(width[:, None] * (np.arange(CELLS) + 0.5)[None, :], events, pairs * width[:, None]))
+
+
+def _log_coalescent(
+    cells: Cells, legs: Float[Array, " strand"], start: Array, end: Array, rise: Float[Array, " candidate"]
+) -> Float[Array, " candidate"]:
+    """θ runs from `start` to `end` over the `rise`, and is each leg's own above. In float32 the logarithms vectorise."""
+    cells, legs, start, slope, rise = once(
+        jax.tree.map(lambda x: x.astype(jnp.float32), (cells, legs, start, (end - start) / rise, rise))
+    )
+    middle, events, exposure = (x[:, :, None] for x in cells)
+    start, slope, rise = (x[None, None, :] for x in (start, slope, rise))
+    theta = jnp.where(middle < rise, start + slope * middle, legs[:, None, None])
+    terms = once(events * jnp.log(theta) + exposure / theta)
+    return -add(once(add(terms[:, cell] for cell in range(CELLS))).astype(float))
+
+
+def _propose(turn: Turn, _: tuple, chain: Chain) -> Proposal:
+    model, (topology, sites, genes), uniform = turn.model, chain.state[:3], uniforms(turn.key, 2)
+    taxa, segments, eta = model.spec.taxa, model.segments(topology, sites), sites["eta"]
+    slot = choose(uniform[0], topology.hybrids.active * chain.tuning.slowness[site_of_entry(taxa) == "hybrid_height"])
+    foot, place = topology.under[topology.hybrids.owner[slot]], jnp.arange(max(taxa.subgenomes))
+    members, is_real = topology.lineage == topology.lineage[foot], place < topology.strands[foot]
+    strands = first(members[None, :] & (jnp.cumsum(members)[None, :] == 1 + (place * is_real)[:, None]))
+    floor, legs, is_tip = segments.bottom[foot], topology.up[strands], foot < taxa.tips
+    species = jnp.asarray(taxa.species_of_tip)[jnp.minimum(foot, taxa.tips - 1)]
+
+    count = int(np.clip(CANDIDATES_A_LOCUS * len(model.spec.loci), FEWEST_CANDIDATES, MOST_CANDIDATES))
+    drawn = uniforms(fold(turn.key, 0), 3, count)
+
+    def thetas(uniform: Array, present: Array, shape: float) -> tuple[Array, Array, Array]:
+        """The candidates, and their log densities under the prior and as drawn."""
+        theta = once(put(draw_theta(uniform, eta, shape), 0, present))
+        return theta, (shape - 1) * jnp.log(theta) - theta / eta, log_theta_density(theta, eta, shape)
+
+    height = put(floor + drawn[0] * (segments.top[legs].min() - floor), 0, sites["hybrid_height"][slot])
+    hybrid, hybrid_prior, hybrid_drawn = thetas(drawn[1], sites["theta_hybrid"][slot], float(model.priors.hybrid_shape))
+    tip, tip_prior, tip_drawn = thetas(drawn[2], sites["theta_tip"][species], float(model.priors.tip_shape))
+    start = jnp.where(is_tip, tip, jnp.where(foot >= taxa.nodes, hybrid, segments.theta[foot]))
+    cells = tally_cells(model, segments, genes, strands, is_real)
+    log_density = _log_coalescent(cells, segments.theta[legs], start, hybrid, height - floor)
+    log_density += hybrid_prior + is_tip * tip_prior - sites["lambda"] * height
+    log_weight = jnp.nan_to_num(log_density - hybrid_drawn - is_tip * tip_drawn, nan=-jnp.inf)
+    chosen = choose(uniform[1], jnp.exp(log_weight - log_weight.max()))
+    changed = {
+        "hybrid_height": put(sites["hybrid_height"], slot, height[chosen]),
+        "theta_hybrid": put(sites["theta_hybrid"], slot, hybrid[chosen]),
+        "theta_tip": put(sites["theta_tip"], species, tip[chosen * is_tip]),
+    }
+    log_hastings = jnp.where(chosen > 0, log_density[0] - log_density[chosen], -jnp.inf)
+    return unchanged(chain.state)._replace(sites=sites | changed, log_hastings=log_hastings)
+
+
+MOVES = [
+    Move(
+        "origin",
+        lambda work: 2 * work.size,
+        METROPOLIS_HASTINGS,
+        Part(_propose),
+        response=STILL,
+        applies=lambda model: model.execution.glides and model.spec.taxa.is_network,
+    )
+]
