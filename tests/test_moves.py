@@ -65,10 +65,9 @@ HAS_HASTINGS_TERM = [
     "split or merge, give way",
     "split and merge, carry",
     "birth or death",
-    "origin",
 ]
 # The quick suite leaves these to the long one: all their tests, or only the one without the Hastings term.
-DEAREST = ("split or merge", "split or merge, give way", "split and merge, carry")
+DEAREST = ("split or merge", "split or merge, give way", "split and merge, carry", "birth or death")
 DEAR = (*DEAREST, "stray, redraw", "split or merge, carry")
 QUICK, LONG, BLOCK = 1200, 6000, 300  # replicates
 
@@ -241,8 +240,9 @@ def test_move_keeps_the_distribution_unless_its_ratio_is_wrong(x64, case, replic
     *_, scores = z_scores(move)
     assert worst(scores) < Z_LIMIT, scores
     # The error in energy of a trajectory in many dimensions is itself a few units.
-    # A glide nearly keeps its energy, so accepting it too often does little harm. Leaving out its momentum does.
-    wrong = {"scale": 0.0} if move == "glide" else {"bias": 6.0 if move == "hmc" else 3.0}
+    # A glide nearly keeps its energy, and `origin` is nearly a Gibbs step. So accepting them too often does little harm, but
+    # leaving out their Hastings terms does.
+    wrong = {"scale": 0.0} if move in ("glide", "origin") else {"bias": 6.0 if move == "hmc" else 3.0}
     assert is_caught(z_scores(move, **wrong))
 
 
