@@ -221,3 +221,15 @@ def test_the_report_opens_without_an_error_or_a_request(odd_folder, width):
     assert (
         text.index("The answer") < text.index("Can it be trusted?") < text.index("Methods") < text.index("What to cite")
     )
+
+
+def test_an_unconverged_run_names_a_locus_that_the_chains_read_differently(demo):
+    assert demo.to_dict()["doubtful_loci"] == []
+    idata = demo.idata.copy(deep=True)
+    idata["log_likelihood"]["alignment"].values[0, :, 2] -= 30
+    idata.attrs["run"] = json.dumps(json.loads(idata.attrs["run"]) | {"converged": False})
+    result = allopp.Result(idata)
+    assert result.to_dict()["doubtful_loci"] == [
+        {"locus": "locus003", "log_likelihood_apart": pytest.approx(30, abs=1)}
+    ]
+    assert "The chains read locus003 differently" in str(result)

@@ -16,6 +16,7 @@ from allopp_ppl.trees.network import Network
 HEIGHTS = ("root_height", "mul_tree_length", "hybridization_height", "origin_height", "earlier_origin_height")
 THETAS = ("eta", "theta_tip", "theta_hybrid")
 BOUND_DRAWS = 600
+CHAINS_APART = 2.0  # standard deviations within a chain
 OPEN_SPREAD = 0.2  # the standard deviation of a uniform share is 0.29
 
 
@@ -60,6 +61,17 @@ def in_natural_units(statistics: dict[str, Any], mutation_rate: float, generatio
     return converted
 
 
+def doubtful_loci(posterior: Posterior) -> list[dict[str, Any]]:
+    """Those at which the chains keep to different gene trees or strays, the furthest apart in log likelihood first."""
+    values = posterior.groups["log_likelihood"]["alignment"].values
+    apart, spread = np.ptp(values.mean(1), axis=0), values.var(1).mean(0) ** 0.5
+    return [
+        {"locus": posterior.data.loci[index].name, "log_likelihood_apart": float(apart[index])}
+        for index in np.argsort(-apart)
+        if apart[index] > CHAINS_APART * spread[index]
+    ]
+
+
 def summary_of(posterior: Posterior) -> dict[str, Any]:
     summary = {
         "format_version": int(posterior.idata.attrs["format_version"]),
@@ -90,6 +102,7 @@ def summary_of(posterior: Posterior) -> dict[str, Any]:
     summary |= {
         "strays": strays(posterior),
         "doubtful_clades": frequencies.doubtful_clades(posterior),
+        "doubtful_loci": doubtful_loci(posterior),
         "network_fits": None,
     }
     if "network_check" in posterior.groups:

@@ -37,6 +37,11 @@ def doubts(summary: dict[str, Any]) -> list[str]:
             else f"by chain, p = {shares}"
         )
         lines.append(f"In doubt: the clade {listing(row['clade'].split(','))} ({why}).")
+    if loci := [row["locus"] for row in summary["doubtful_loci"]]:
+        lines.append(
+            f"The chains read {listing(loci)} differently, as where several sequences may be the stray. Look at the "
+            "alignments, or try --exclude-locus."
+        )
     agreed = [row["species"] for row in summary["parents"] if min(row["alternatives"][0]["by_chain"]) >= AGREED]
     others = [row["species"] for row in summary["parents"] if row["species"] not in agreed]
     if agreed and summary["settings"]["chains"] > 1:
