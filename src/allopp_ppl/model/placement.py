@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from allopp_ppl.trees.arrays import as_one_kernel, first, once, over_loci
-from allopp_ppl.trees.gene_tree import GeneTree, representatives
+from allopp_ppl.trees.gene_tree import GeneTree, joined_tips
 from allopp_ppl.trees.segments import Segments, ascend
 
 Counts = Float[Array, "segment locus"]
@@ -23,7 +23,7 @@ class Placement(NamedTuple):
 
 
 def meetings(segments: Segments, tree: GeneTree) -> Int[Array, " coalescence"]:
-    tip = once(tree.tip_of[representatives(tree)[tree.children]])
+    tip = joined_tips(tree)
     return once(segments.ancestor[tip[:, 0], tip[:, 1]])
 
 

@@ -79,7 +79,7 @@ class Workload:
     @property
     def jumps(self) -> int:
         """A nested origin can be untied in many ways, each of which needs its tries, and many loci seldom accept one."""
-        return self.size * (6 if self.nested or self.gliding else 2 * self.breadth)
+        return self.size * (6 if self.nested or self.gliding else 2)
 
     @property
     def recoalescences(self) -> int:

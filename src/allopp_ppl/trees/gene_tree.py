@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from allopp_ppl.trees.arrays import invert, once, put, ranks
 
-TABLE_SEQUENCES = 16  # up to so many, comparing all pairs of nodes is faster than a scatter
+TABLE_SEQUENCES = 16  # up to so many, `parents` compares all pairs of nodes; at 52 a scatter is five times as fast
 
 
 class GeneTree(NamedTuple):
@@ -77,6 +77,11 @@ def representatives(tree: GeneTree) -> Int[Array, " node"]:
         below = once(below)
         below = below[below]
     return once(below)
+
+
+def joined_tips(tree: GeneTree) -> Int[Array, "coalescence 2"]:
+    """For each coalescence, the tip of one sequence below each child."""
+    return once(tree.tip_of[representatives(tree)[tree.children]])
 
 
 def height_order(tree: GeneTree) -> tuple[Int[Array, " coalescence"], Int[Array, " coalescence"]]:

@@ -15,7 +15,7 @@ from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.proposal import Proposal
 from allopp_ppl.moves.state import State
 from allopp_ppl.trees.arrays import once, over_loci
-from allopp_ppl.trees.gene_tree import GeneTree, representatives
+from allopp_ppl.trees.gene_tree import GeneTree, joined_tips
 from allopp_ppl.trees.segments import Segments
 
 
@@ -28,7 +28,7 @@ def sharpness(loci: Loci, process: Process) -> Float[Array, " locus"]:
 def give_way(
     old: Segments, new: Segments, tree: GeneTree, sharp: Float[Array, ""]
 ) -> tuple[GeneTree, Float[Array, ""]]:
-    n, tips = tree.capacity, once(tree.tip_of[representatives(tree)[tree.children]])
+    n, tips = tree.capacity, joined_tips(tree)
     old_floor, floor = (sharp * jnp.sqrt(each.bottom[each.ancestor[tips[:, 0], tips[:, 1]]]) for each in (old, new))
     before = once(sharp * jnp.sqrt(tree.node_height))
     gap = before[n:] - jnp.maximum(before[tree.children].max(1), old_floor)

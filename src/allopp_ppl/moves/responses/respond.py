@@ -16,7 +16,7 @@ from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.proposal import Proposal
 from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.state import State, Tally
-from allopp_ppl.trees.arrays import select
+from allopp_ppl.trees.arrays import once, select
 from allopp_ppl.trees.gene_tree import GeneTree
 
 SHIFT_ACCEPTANCE = 0.33  # near the best for a two-humped step in one dimension
@@ -78,11 +78,14 @@ def respond(turn: Turn, state: State, proposal: Proposal) -> tuple[State, Tally]
 def tune_step(turn: Turn, chain: Chain, entry: Array | int, tally: Tally) -> Chain:
     """During warm-up, nudge this move's step along `entry` by the outcome."""
     tuning, window = chain.tuning, chain.window
-    (moves, entries), place = tuning.log_shift.shape, (turn.move, entry)
-    used = (jnp.arange(moves) == turn.move)[:, None] & (jnp.arange(entries) == entry)[None, :] & turn.adapting
-    nudged = nudge(tuning.log_shift[place], window.shifts[place], tally.accepted - SHIFT_ACCEPTANCE)
-    tuning = tuning._replace(log_shift=jnp.where(used, nudged, tuning.log_shift))
-    return chain._replace(tuning=tuning, window=window._replace(shifts=window.shifts + used))
+    place, is_used = (turn.move, jnp.maximum(entry, 0)), turn.adapting & (entry >= 0)
+    step, uses = once((tuning.log_shift[place], window.shifts[place]))
+    step = jnp.where(is_used, nudge(step, uses, tally.accepted - SHIFT_ACCEPTANCE), step)
+    log_shift, shifts = (
+        jax.lax.dynamic_update_slice(table, value.reshape(1, 1), place)
+        for table, value in ((tuning.log_shift, step), (window.shifts, uses + is_used))
+    )
+    return chain._replace(tuning=tuning._replace(log_shift=log_shift), window=window._replace(shifts=shifts))
 
 
 def _propose_and_respond(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:

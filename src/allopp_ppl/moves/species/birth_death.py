@@ -22,8 +22,8 @@ from allopp_ppl.moves.species.rearrange import jump
 from allopp_ppl.moves.species.regraft import graft, prune
 from allopp_ppl.moves.species.spare_thetas import draw_theta, log_theta_density
 from allopp_ppl.moves.state import State
-from allopp_ppl.trees.arrays import ancestry, choose, first, put, select
-from allopp_ppl.trees.gene_tree import representatives
+from allopp_ppl.trees.arrays import ancestry, choose, first, once, put, select
+from allopp_ppl.trees.gene_tree import joined_tips
 from allopp_ppl.trees.species_tree import History, ends_in_hybridization, ends_in_speciation, has_parent, siblings
 from allopp_ppl.trees.taxa import Taxa
 
@@ -49,16 +49,14 @@ class Together(NamedTuple):
 def _twins(history: History) -> tuple[Mask, Int[Array, " node"]]:
     """The strands of the lineages that have two, and for each the other."""
     fellows = (history.lineage[:, None] == history.lineage[None, :]) & ~np.eye(len(history.up), dtype=bool)
-    return fellows.sum(1) == 1, first(fellows)
+    return once((fellows.sum(1) == 1, first(fellows)))
 
 
-def _births(taxa: Taxa, history: History) -> Mask:
-    return _twins(history)[0] & ends_in_speciation(taxa, history.up)
-
-
-def _deaths(taxa: Taxa, history: History, above: Bool[Array, "node node"]) -> Bool[Array, "node sister"]:
+def _deaths(
+    taxa: Taxa, history: History, above: Bool[Array, "node node"], is_pair: Mask, twin: Int[Array, " node"]
+) -> Bool[Array, "node sister"]:
     """The pairs of strands where both legs of the first's lineage end on the paths of the second's, which outlasts its foot."""
-    (is_pair, twin), (up, lineage, height, *_) = _twins(history), history
+    up, lineage, height, *_ = history
     joint = up[up]
     on_path = above.T[joint]
     return (
@@ -75,7 +73,7 @@ def _deaths(taxa: Taxa, history: History, above: Bool[Array, "node node"]) -> Bo
 def _caps(turn: Turn, state: State, own: Pair) -> Float[Array, " strand"]:
     """The lowest coalescence between a strand's sequences and others has no mixed child, so one sequence tells each side."""
     genes, taxa = state.genes, turn.model.spec.taxa
-    tips = jax.vmap(lambda tree: tree.tip_of[representatives(tree)[tree.children]])(genes)
+    tips = jax.vmap(joined_tips)(genes)
     is_below = jnp.pad(state.topology.above[: taxa.tips, own], ((0, 1), (0, 0)))[tips]
     crosses = (is_below[:, :, 0] != is_below[:, :, 1]) & genes.real[:, :, None]
     lowest, roots = turn.model.shards.whole(
@@ -131,10 +129,11 @@ def _died(taxa: Taxa, history: History, own: Pair, sister: Pair, new: Together) 
 def _edit(turn: Turn, _: tuple, state: State, history: History) -> tuple[History, Array, Array]:
     taxa, priors, eta, above = turn.model.spec.taxa, turn.model.priors, state.sites["eta"], state.topology.above
     up, height, theta, uniform = history.up, history.height, history.theta, uniforms(fold(turn.key, 0), 6)
-    births, deaths, is_birth = _births(taxa, history), _deaths(taxa, history, above), uniform[0] < 0.5
+    is_birth, (is_pair, twin) = uniform[0] < 0.5, _twins(history)
+    births, deaths = is_pair & ends_in_speciation(taxa, up), _deaths(taxa, history, above, is_pair, twin)
     strand = choose(uniform[1], jnp.where(is_birth, births, deaths.sum(1)))
     partner = jnp.where(is_birth, siblings(up)[strand], choose(uniform[2], deaths[strand]))
-    own, sister = (jnp.stack([each, _twins(history)[1][each]]) for each in (strand, partner))
+    own, sister = (jnp.stack([each, twin[each]]) for each in (strand, partner))
 
     # All of these bounds are the same before and after.
     foot, caps, paths = height[strand], _caps(turn, state, own), above[sister]
@@ -151,12 +150,21 @@ def _edit(turn: Turn, _: tuple, state: State, history: History) -> tuple[History
     )
     apart = Apart(joints, foot + uniform[2] * (joints.min() - foot), draw_theta(uniform[5], eta, hybrid_shape), drawn)
     together = Together(low + (high - low) * uniform[3] ** 0.5, drawn[0])
-    (born, fits), (died, dropped) = (
-        _born(taxa, history, paths, own, sister, apart),
-        _died(taxa, history, own, sister, together),
-    )
-    apart = select(is_birth, apart, dropped)
-    together = select(is_birth, Together(height[up[strand]], theta[jnp.stack([strand, partner])]), together)
+
+    def birth() -> tuple[History, Apart, Together, Array]:
+        """The new history, the values of both, and the log ratio of the choices."""
+        born, fits = _born(taxa, history, paths, own, sister, apart)
+        born = select(births.any() & fits, born, history)
+        back = _deaths(taxa, born, ancestry(born.up), *_twins(born)).sum()
+        old = Together(height[up[strand]], theta[jnp.stack([strand, partner])])
+        return born, apart, old, jnp.where(births.any() & fits, jnp.log(births.sum() / back), -jnp.inf)
+
+    def death() -> tuple[History, Apart, Together, Array]:
+        died, old = _died(taxa, history, own, sister, together)
+        back = (_twins(died)[0] & ends_in_speciation(taxa, died.up)).sum()
+        return died, old, together, jnp.where(deaths.any(), jnp.log(deaths.sum() / back), -jnp.inf)
+
+    edited, apart, together, log_choice = jax.lax.cond(is_birth, birth, death)
 
     log_apart = (
         _log_rising(apart.joints, floors, caps).sum()
@@ -167,13 +175,13 @@ def _edit(turn: Turn, _: tuple, state: State, history: History) -> tuple[History
     log_together = (
         _log_rising(together.joint, low, high) + log_theta_density(together.rootward, eta, rootward_shape).sum()
     )
-    edited = select(is_birth, born, died)
-    possible = jnp.where(is_birth, births.any() & fits, deaths.any()) & jnp.isfinite(log_apart + log_together)
-    edited = select(possible, edited, history)
-    forth = jnp.where(is_birth, births.sum(), deaths.sum())
-    back = jnp.where(is_birth, _deaths(taxa, edited, ancestry(edited.up)).sum(), _births(taxa, edited).sum())
-    log_hastings = jnp.log(forth / back) + jnp.where(is_birth, 1.0, -1.0) * (log_together - log_apart)
-    return edited, jnp.zeros(taxa.segments, bool), jnp.where(possible, log_hastings, -jnp.inf)
+    possible = (log_choice > -jnp.inf) & jnp.isfinite(log_apart + log_together)
+    log_hastings = log_choice + jnp.where(is_birth, 1.0, -1.0) * (log_together - log_apart)
+    return (
+        select(possible, edited, history),
+        jnp.zeros(taxa.segments, bool),
+        jnp.where(possible, log_hastings, -jnp.inf),
+    )
 
 
 MOVES = [jump("birth or death", Part(_edit), STILL, lambda work: 0 if work.gliding else work.jumps, with_spares=True)]

@@ -23,6 +23,7 @@ from allopp_ppl.moves.proposal import Proposal, unchanged
 from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
 from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.species.spare_thetas import draw_theta, log_theta_density
+from allopp_ppl.moves.workload import between
 from allopp_ppl.trees.arrays import choose, first, once, put
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.segments import Segments
@@ -87,7 +88,7 @@ def _propose(turn: Turn, _: tuple, chain: Chain) -> Proposal:
     floor, legs, is_tip = segments.bottom[foot], topology.up[strands], foot < taxa.tips
     species = jnp.asarray(taxa.species_of_tip)[jnp.minimum(foot, taxa.tips - 1)]
 
-    count = int(np.clip(CANDIDATES_A_LOCUS * len(model.spec.loci), FEWEST_CANDIDATES, MOST_CANDIDATES))
+    count = between(FEWEST_CANDIDATES, CANDIDATES_A_LOCUS * len(model.spec.loci), MOST_CANDIDATES)
     drawn = uniforms(fold(turn.key, 0), 3, count)
 
     def thetas(uniform: Array, present: Array, shape: float) -> tuple[Array, Array, Array]:

@@ -16,7 +16,7 @@ from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
 from allopp_ppl.moves.species.spare_thetas import borrows, draw_theta, log_theta_density
 from allopp_ppl.moves.workload import Workload
 from allopp_ppl.trees.anchors import anchored
-from allopp_ppl.trees.species_tree import arrange, free_values, has_parent, is_passage, spread
+from allopp_ppl.trees.species_tree import History, Topology, arrange, free_values, has_parent, is_passage, spread
 
 USEFUL_ACCEPTANCE = 0.01
 
@@ -30,10 +30,13 @@ def rearrange(turn: Turn, with_spares: Array, chain: Chain) -> Proposal:
 
     edited, moved, log_hastings = replace(turn, key=fold(turn.key, 0)).call(lambda move: move.edit, state, history)
 
-    def proposed() -> Proposal:
+    def renumbered() -> tuple[Topology, History]:
         topology, arranged = arrange(taxa, edited)
-        if model.execution.anchored:
-            topology = anchored(taxa, topology, chain.tuning.anchors)
+        return anchored(taxa, topology, chain.tuning.anchors) if model.execution.anchored else topology, arranged
+
+    def proposed() -> Proposal:
+        is_same = (edited.up == history.up).all() & (edited.lineage == history.lineage).all()  # as after most slides
+        topology, arranged = jax.lax.cond(is_same, lambda: (state.topology, edited), renumbered)
         log_weight = chain.tuning.umbrella.log_weight
         log_umbrella = log_weight[topology.hybridizations] - log_weight[state.topology.hybridizations]
         unused = borrows(taxa, topology) & with_spares
