@@ -39,7 +39,7 @@ CASES = {  # ploidies, settings, a model for each locus, what is sequenced
     "paper": ([2, 2, 4, 4], {}, ["gtr+g4+i", "jc", "hky+g2"], Design(2, 0.2)),
     "tiny": ([2, 2, 4], {"strays": "on"}, ["jc", "jc", "jc"], Design(1, 0.1)),  # one stray can halve a clock rate
 }
-ONLY = {"tiny": ["stray outgroup"]}
+ONLY = {"tiny": ["stray outgroup", "stray depth", "flip allele clade"]}  # the one case with strays and no alleles
 WITH_ANCESTRAL_BASES = ("nested", "mul")
 BY_PATH = ("nested", "paper")
 HAS_HASTINGS_TERM = [
@@ -57,8 +57,10 @@ HAS_HASTINGS_TERM = [
     "leap, redraw",
     "flip individual, redraw",
     "stray",
+    "stray, carry",
     "stray, redraw",
     "stray outgroup",
+    "stray depth",
     "rescale",
     "split or merge",
     "split or merge, carry",

@@ -16,6 +16,8 @@ import allopp_ppl as allopp
 from allopp_ppl.model.coalescent import log_paralogues_last
 from allopp_ppl.model.spec import LocusModel, ModelSpec
 from allopp_ppl.model.strays import count_sources, log_pendant_density
+from allopp_ppl.sampler.starts.phasing import Distances
+from allopp_ppl.sampler.starts.suspicion import MOST_SUSPICION, suspects
 from allopp_ppl.simulation.from_prior import draw_from_prior, prior_model
 from allopp_ppl.simulation.genealogy import draw_genealogy
 from allopp_ppl.trees.gene_tree import GeneTree
@@ -66,6 +68,20 @@ def test_the_simulator_plants_each_kind_at_its_rate(kind, chances):
     planted = [each for locus in truth["strays"].values() for each in locus.values()]
     assert set(planted) == {kind.replace("_", " ")}
     assert stats.binomtest(len(planted), 300 * chances, 0.05).pvalue > 1e-4
+
+
+def test_a_sequence_that_is_too_near_just_one_other_is_suspected_with_it():
+    """Sequences 0 and 1 are alike at the first locus. The last locus is only slow."""
+    rng, apart, sites = np.random.default_rng(1), 1.0 - np.eye(40), 800
+    expected = np.full((5, 40, 40), 0.08)
+    expected[:, [0, 1], [1, 0]] = 0.02
+    counts = np.triu(rng.poisson(sites * expected * np.array([1, 1, 1, 1, 0.8])[:, None, None]), 1)
+    counts[0, 0, 1] = 0
+    weight = np.broadcast_to(apart, expected.shape)
+    distances = Distances((counts + counts.swapaxes(1, 2)) / sites, weight, sites * weight, np.ones(5))
+    suspicion, neighbour = suspects(distances, expected, np.tile(np.arange(40), (5, 1)))
+    assert suspicion[0, :2].tolist() == [MOST_SUSPICION] * 2 and neighbour[0, :2].tolist() == [1, 0]
+    assert np.median(suspicion, 1).max() < MOST_SUSPICION / 5
 
 
 def test_a_stray_is_named_everywhere_and_filed_under_no_subgenome(tmp_path):

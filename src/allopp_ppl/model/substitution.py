@@ -135,11 +135,17 @@ def transition_probabilities(process: Process, length: Float[Array, " branch"]) 
     return identity + jax.lax.fori_loop(0, SQUARINGS, lambda _, x: 2 * x + _product(x, x), change)
 
 
+def branch_rates(process: Process, tree: GeneTree) -> Float[Array, "coalescence 2"]:
+    """Of the two branches below each coalescence, relative to the locus's rate."""
+    if not len(tree.deviate):
+        return jnp.ones(tree.children.shape)
+    return jnp.exp(process.clock_sd * tree.deviate[tree.children] - process.clock_sd**2 / 2)
+
+
 def branch_lengths(process: Process, tree: GeneTree) -> Float[Array, "coalescence 2"]:
     """Of the two branches below each coalescence, before the locus's rate."""
     length = jnp.where(tree.real[:, None], tree.height[:, None] - tree.node_height[tree.children], 1.0)
-    if len(tree.deviate):
-        length *= jnp.exp(process.clock_sd * tree.deviate[tree.children] - process.clock_sd**2 / 2)
+    length *= branch_rates(process, tree)
     if len(tree.pendant):  # in substitutions, whatever the locus's rate
         pendant = jnp.concatenate([tree.pendant, jnp.zeros(len(tree.height))])[tree.children]
         length += pendant / (process.rate * process.weight).sum()

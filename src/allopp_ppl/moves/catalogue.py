@@ -1,6 +1,6 @@
 """Every move, by name. To add one, write its file and list it here."""
 
-from allopp_ppl.moves.genes import flip, recoalesce, stray, stray_clade, stray_outgroup
+from allopp_ppl.moves.genes import flip, recoalesce, stray, stray_clade, stray_depth, stray_outgroup
 from allopp_ppl.moves.hmc import glide, hmc
 from allopp_ppl.moves.species import birth_death, interchange, origin, regraft, rescale, rotate, shift, split_merge
 
@@ -20,5 +20,6 @@ FILES = (
     rotate,
     birth_death,
     origin,
+    stray_depth,
 )
 MOVES = {move.name: move for file in FILES for move in file.MOVES}

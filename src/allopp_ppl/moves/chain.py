@@ -54,7 +54,7 @@ class Tuning(NamedTuple):
     log_shift: Float[Array, "move entry"]
     share: Float[Array, " move"]  # of its turns that each move takes
     suspicion: Float[Array, "locus stray"]  # how often each sequence is tried as a stray; set at the start
-    neighbour: Int[Array, "locus stray"]  # the most similar sequence of another species
+    neighbour: Int[Array, "locus stray"]  # a sequence whose source it may well share
     strayed: Float[Array, "locus stray"]  # the share of warm-up in which it was a stray
     anchors: Anchors
     umbrella: Umbrella

@@ -44,7 +44,9 @@ def _flip(
     )
 
     n, parent, node = tree.capacity, parents(tree), index_below(uniform[1], tree.size - 1)
-    if spec.alleles:  # a clade on a long stem has met no others on its way, and might have come by another
+    if (
+        spec.alleles or spec.strays
+    ):  # a clade on a long stem has met no others on its way, and might have come by another
         stem = jnp.where(tree.real, tree.node_height[parent[n:]] - tree.height, 0.0)
         node = jnp.where(who == ALLELE_CLADE, choose(uniform[1], stem), node)
     under_node = descendants(parent, n + node)[:n]
@@ -83,13 +85,18 @@ def _flip(
 
 def flip(turn: Turn, who: Int[Array, ""], chain: Chain) -> Proposal:
     """Swap two subgenomes: in one individual, in all with a sequence under a gene node, in a clade's species, or in
-    just the alleles under a gene node."""
+    just the sequences under a gene node."""
     state, spec, loci = chain.state, turn.model.spec, turn.loci
     uniform = turn.locus_uniforms(4)
     tip_of = jax.vmap(lambda *each: _flip(spec, who, state.topology, *each))(
         state.genes, loci.individual, loci.species, uniform
     )
     return unchanged(state)._replace(tip_of=tip_of, moved=tip_of != state.genes.tip_of)
+
+
+def _applies(spec: ModelSpec, who: int) -> bool:
+    """To flip only some of an individual's sequences, a subgenome must have room for two."""
+    return spec.taxa.polyploids > 0 and (who < ALLELE or spec.alleles or (spec.strays and who == ALLELE_CLADE))
 
 
 def _move(name: str, who: int, response: Part) -> Move:
@@ -100,7 +107,7 @@ def _move(name: str, who: int, response: Part) -> Move:
         Part(flip, who),
         response=response,
         by_locus=True,
-        applies=lambda model: model.spec.taxa.polyploids > 0 and (model.spec.alleles or who < ALLELE),
+        applies=lambda model: _applies(model.spec, who),
         useful_acceptance=USEFUL_ACCEPTANCE,
     )
 
@@ -108,7 +115,7 @@ def _move(name: str, who: int, response: Part) -> Move:
 def _for_alleles(name: str, who: int) -> Move:
     return replace(
         _move(name, who, STILL),
-        turns=lambda work: between(1, ALLELE_TRIES / work.loci, MOST_ALLELE_TURNS),
+        turns=lambda work: between(2, ALLELE_TRIES / work.loci, MOST_ALLELE_TURNS),
         useful_acceptance=Move.useful_acceptance,
     )
 

@@ -1,8 +1,9 @@
 """Give a sequence another source: a sequence reassignment, which may make it a stray or end that.
 
 With the gene tree still, a sequence that caps a split stops doing so, and the shifts can then raise the split past it. With
-its lineage drawn anew (SPR), it goes where its source would put it. A doubtful sequence passes between two narrow modes, so
-warm-up finds those sequences, and their loci get many more tries.
+the tree carried, it keeps its branch and slides along it, however seldom the coalescent would put it there. With its lineage drawn
+anew (SPR), it goes where its source would put it. A doubtful sequence passes between two narrow modes, so warm-up finds those
+sequences, and their loci get many more tries.
 """
 
 from functools import partial
@@ -29,6 +30,7 @@ from allopp_ppl.moves.genes.rejoin import Levelled, rejoin
 from allopp_ppl.moves.genes.suspects import DOUBTFUL, Suspects, suspects_of
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.proposal import Proposal, unchanged
+from allopp_ppl.moves.responses.carry import CARRY
 from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
 from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.state import Tally
@@ -71,7 +73,7 @@ def _new_source(
 
 
 def _reassign(turn: Turn, _: tuple, chain: Chain) -> Proposal:
-    """A paralogue's own length changes the likelihood, which a still tree keeps. So it makes and ends none."""
+    """A paralogue's own length changes the likelihood, and no response changes that length. So it makes and ends none."""
     genes, propose = chain.state.genes, partial(_new_source, turn.model.spec.taxa, False)
     _one, new, ratio = jax.vmap(propose)(suspects_of(turn, chain), genes, turn.locus_uniforms(3))
     tip_of = select(ratio > -jnp.inf, new.tip_of, genes.tip_of)
@@ -125,13 +127,14 @@ def redraw(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
 
 MOVES = [
     Move(
-        "stray",
+        name,
         lambda work: between(1, work.sequences / SEQUENCES_A_TURN, MOST_TURNS),
         METROPOLIS_HASTINGS,
         Part(_reassign),
-        response=STILL,
+        response=response,
         by_locus=True,
         applies=lambda model: model.spec.strays,
-    ),
-    Move("stray, redraw", lambda _: 1, Part(redraw, prunes=True), applies=lambda model: model.spec.strays),
+    )
+    for name, response in (("stray", STILL), ("stray, carry", CARRY))
 ]
+MOVES.append(Move("stray, redraw", lambda _: 1, Part(redraw, prunes=True), applies=lambda model: model.spec.strays))

@@ -17,18 +17,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from allopp_ppl.model.joint import Model
-from allopp_ppl.model.strays import at_home, log_assignment
 from allopp_ppl.model.substitution import at_all_loci
-from allopp_ppl.moves import state as metropolis
 from allopp_ppl.moves.chain import Chain
 from allopp_ppl.moves.chance import index_below
+from allopp_ppl.moves.genes.rereading import decide_rereading, tip_chances
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.state import Tally
 from allopp_ppl.trees.arrays import choose, once, put, select
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.taxa import Taxa
 
-AT_HOME = 0.6  # of the new sources; the rest are any tip
 PATIENCE = 1.5  # the mean of t, in θ above the root
 TURNS = 16
 
@@ -55,8 +53,7 @@ def _reread(
     log_hastings = (new_top - top) / mean_wait + jnp.log(top / new_top) + root * jnp.log(rate / new_rate)
     log_hastings += jnp.where(was_paralogue, -1, 1) * jnp.log(distance)
 
-    home = at_home(taxa, species[both][:, None], jnp.arange(taxa.tips)[None, :])
-    chance = once(AT_HOME * home / home.sum(1, keepdims=True) + (1 - AT_HOME) / taxa.tips)
+    chance = tip_chances(taxa, species[both])
     new = jax.vmap(choose)(uniform[4:], chance)
     new = put(new, 0, jnp.where(was_paralogue, new[0], taxa.tips))
     log_chance = jnp.log(jnp.pad(chance, ((0, 0), (0, 1)), constant_values=1.0))  # a paralogue is not drawn
@@ -83,22 +80,13 @@ def reread(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     rate = model.shards.own(at_all_loci(spec, state.sites, "rate", 0.0))  # 0 marks one that is fixed
     propose = partial(_reread, spec.taxa, segments.bottom[root], PATIENCE * segments.theta[root])
     genes, new_rate, log_hastings = jax.vmap(propose)(turn.loci.species, state.genes, rate, uniform[:, 1:])
-    coalescent, assignment = model.log_coalescent(segments, genes), log_assignment(spec, state.sites, turn.loci, genes)
-    change = coalescent - state.log_coalescent + assignment - state.log_assignment
-    change = jnp.where(log_hastings > -jnp.inf, change + _log_prior_ratio(model, new_rate, rate), -jnp.inf)
-    accepted, tally = metropolis.decide(uniform[:, 0], change, log_hastings)
-
-    before = state.genes, rate, state.log_coalescent, state.log_assignment
-    genes, rate, coalescent, assignment = select(accepted, (genes, new_rate, coalescent, assignment), before)
-    rates = model.shards.whole(rate)[spec.loci_with("rate")]
-    state = state._replace(
-        sites={**state.sites, "rate": rates},
-        genes=genes,
-        log_prior=state.log_prior + _log_prior_ratio(model, rates, state.sites["rate"]).sum(),
-        log_coalescent=coalescent,
-        log_assignment=assignment,
+    log_prior_ratio = _log_prior_ratio(model, new_rate, rate)
+    state, accepted, tally = decide_rereading(
+        turn, state, segments, genes, uniform[:, 0], log_hastings, log_prior_ratio
     )
-    return chain._replace(state=state), model.shards.total(tally)
+    rates = model.shards.whole(jnp.where(accepted, new_rate, rate))[spec.loci_with("rate")]
+    log_prior = state.log_prior + _log_prior_ratio(model, rates, state.sites["rate"]).sum()
+    return chain._replace(state=state._replace(sites={**state.sites, "rate": rates}, log_prior=log_prior)), tally
 
 
 def _applies(model: Model) -> bool:

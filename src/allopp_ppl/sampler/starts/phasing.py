@@ -11,29 +11,29 @@ from allopp_ppl.data.dataset import Dataset
 from allopp_ppl.model.spec import ModelSpec
 
 RESTARTS, ROUNDS, FIRST_ROUNDS, MOST_ORDERS = 6, 14, 3, 48
-MOST_SUSPICION = 50.0  # so that the other sequences of a locus are still tried
 
 
 class Distances(NamedTuple):
     distance: Float[np.ndarray, "locus sequence sequence"]  # Jukes-Cantor, divided by the locus's rate
     weight: Float[np.ndarray, "locus sequence sequence"]  # 0 for padding and for sequences that do not overlap
+    exposure: Float[np.ndarray, "locus sequence sequence"]  # the substitutions in a unit of distance
     rate: Float[np.ndarray, " locus"]
 
 
 def distances_of(data: Dataset, spec: ModelSpec, species: Int[np.ndarray, "locus sequence"]) -> Distances:
     sequences = species.shape[1]
-    distance, weight = np.zeros((2, len(data.loci), sequences, sequences))
+    distance, sites = np.zeros((2, len(data.loci), sequences, sequences))
     for index, locus in enumerate(data.loci):
         different, compared = locus.differences()
         n = len(compared)
         distance[index, :n, :n] = -0.75 * np.log1p(-np.minimum((different + 0.2) / (compared + 1), 0.7) / 0.75)
-        weight[index, :n, :n] = compared / (compared + 300) * (1 - np.eye(n))
+        sites[index, :n, :n] = compared * (1 - np.eye(n))
     # A locus's rate is its distances over the mean distances between the same species, shrunk towards 1.
-    count = len(spec.taxa.subgenomes)
+    count, weight = len(spec.taxa.subgenomes), sites / (sites + 300)
     expected = between(species, count, distance, weight)[0][species[:, :, None], species[:, None, :]]
     ratio = ((weight * distance).sum((1, 2)) + 1e-9) / ((weight * expected).sum((1, 2)) + 1e-9)
     rate = (ratio / ratio[spec.reference]) ** 0.7
-    return Distances(distance / rate[:, None, None], weight, rate)
+    return Distances(distance / rate[:, None, None], weight, sites * rate[:, None, None], rate)
 
 
 def between(
@@ -65,7 +65,7 @@ def phase(
     rng: np.random.Generator, spec: ModelSpec, distances: Distances, individual: np.ndarray, species: np.ndarray
 ) -> Int[np.ndarray, "locus sequence"]:
     """Like k-means: average the distances between tips over the loci, then give each sequence the tip that fits it."""
-    distance, weight, _ = distances
+    distance, weight, *_ = distances
     places, tips, every = _places(spec, individual, species), spec.taxa.tips, np.arange(len(distance))
 
     sister = (spec.taxa.species_of_tip[:, None] == spec.taxa.species_of_tip[None, :]) & ~np.eye(tips, dtype=bool)
@@ -108,12 +108,3 @@ def phase(
         return float((weight * (np.sqrt(distance) - np.sqrt(expected)) ** 2).sum()), tip_of
 
     return min((attempt(k % 2 == 0 and spec.taxa.diploids > 0) for k in range(RESTARTS)), key=lambda tried: tried[0])[1]
-
-
-def suspects(distances: Distances, expected: np.ndarray, species: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How far each sequence's distances are from the `expected`, as a weight; and its nearest of another species."""
-    distance, weight, _ = distances
-    misfit = (weight * (np.sqrt(distance) - np.sqrt(expected)) ** 2).sum(2) / (weight.sum(2) + 1e-9)
-    typical = np.median(misfit[misfit > 0]) if misfit.any() else 1.0
-    foreign = (species[:, :, None] != species[:, None, :]) & (weight > 0)
-    return np.clip((misfit / typical) ** 2, 1, MOST_SUSPICION), np.where(foreign, distance, np.inf).argmin(2)

@@ -26,7 +26,8 @@ from allopp_ppl.moves.state import Tally, evaluate
 from allopp_ppl.sampler import adaptation
 from allopp_ppl.sampler.starts import clustering
 from allopp_ppl.sampler.starts.joining import species_history
-from allopp_ppl.sampler.starts.phasing import between, distances_of, phase, suspects
+from allopp_ppl.sampler.starts.phasing import between, distances_of, phase
+from allopp_ppl.sampler.starts.suspicion import suspects
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.hybridizations import place_hybridizations
 from allopp_ppl.trees.network import Network
