@@ -68,10 +68,8 @@ def test_both_legs_of_pachycladon_join_arabidopsis_separately(tmp_path):
 
 @needs_shared
 def test_ferns(tmp_path):
-    result = analysed(SHARED / "data" / "ferns", tmp_path, "--max-time", 1200)
-    assert probability_of_parents(result, "G_dry", [["G_app"], ["G_dis"]]) > 0.9
-    if not result.converged:
-        pytest.xfail("a few clades need longer than 20 minutes: see docs/validation.md")
+    result = analysed(SHARED / "data" / "ferns", tmp_path, "--max-time", 3600)
+    assert result.converged and probability_of_parents(result, "G_dry", [["G_app"], ["G_dis"]]) > 0.9
 
 
 def test_subgenomes_are_true_and_the_same_for_two_seeds(tmp_path):

@@ -44,9 +44,7 @@ def _flip(
     )
 
     n, parent, node = tree.capacity, parents(tree), index_below(uniform[1], tree.size - 1)
-    if (
-        spec.alleles or spec.strays
-    ):  # a clade on a long stem has met no others on its way, and might have come by another
+    if spec.alleles or spec.strays:  # a clade on a long stem has met no others, and might have come another way
         stem = jnp.where(tree.real, tree.node_height[parent[n:]] - tree.height, 0.0)
         node = jnp.where(who == ALLELE_CLADE, choose(uniform[1], stem), node)
     under_node = descendants(parent, n + node)[:n]
