@@ -74,9 +74,10 @@ def report(folder: Path, out: Path) -> None:
     print(
         "  " + ", ".join(f"{phase} {seconds:.0f} s" for phase, seconds in summary["seconds"].items()), summary["sweeps"]
     )
-    print(
-        f"  ESS {check['ess']:.0f} ({check['slowest']}), R-hat {check['r_hat']}, {np.count_nonzero(changes)} changes of topology"
-    )
+    print(f"  ESS {check['ess']:.0f} ({check['slowest']}), R-hat {check['r_hat']}")
+    swaps = summary["moves"].get("interchange, carry", {"tried": 0, "acceptance": 0})
+    accepted = swaps["tried"] * swaps["acceptance"]
+    print(f"  {accepted:.0f} interchanges accepted; {np.count_nonzero(changes)} draws have a new topology")
     print(f"  network fits: {summary['network_fits']}; likely strays: {(result.strays()['probability'] > 0.5).sum()}")
     print(*(f"  {row['statement']}" for row in summary["parents"]), sep="\n")
     print(*(f"  p = {row['probability']:.2f} {row['topology']}" for row in summary["topologies"][:3]), sep="\n")
