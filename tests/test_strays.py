@@ -8,6 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+import xarray as xr
 from helpers import DATA, SHARED, WHEAT, needs_shared
 from joint_draws import stack
 from scipy import stats
@@ -16,6 +17,7 @@ import allopp_ppl as allopp
 from allopp_ppl.model.coalescent import log_paralogues_last
 from allopp_ppl.model.spec import LocusModel, ModelSpec
 from allopp_ppl.model.strays import count_sources, log_pendant_density
+from allopp_ppl.results.summaries.fit import LEVEL, misfits
 from allopp_ppl.sampler.starts.phasing import Distances
 from allopp_ppl.sampler.starts.suspicion import MOST_SUSPICION, suspects
 from allopp_ppl.simulation.from_prior import draw_from_prior, prior_model
@@ -109,6 +111,23 @@ def test_a_misfit_stands_beside_converged_with_the_flags_to_try(demo, tmp_path):
     result.write_summaries(tmp_path)
     page = (tmp_path / "report.html").read_text()
     assert page.index("does NOT fit") < page.index("The answer")
+
+
+def test_noise_in_the_replicates_does_not_pass_for_a_misfit():
+    """Data that fit have half the replicates' variance here, which 50 pairs of replicates tell only roughly."""
+    rng, shape, trials, axes = np.random.default_rng(1), (2, 4, 4), 600, ("replicate", "statistic", "species", "other")
+
+    def is_called_a_misfit():
+        by_draw, by_chance = rng.normal(0, 0.25**0.5, (50, *shape)), rng.normal(0, 0.75**0.5, (100, *shape))
+        replicated = np.exp(by_draw.repeat(2, 0) + by_chance)
+        observed = np.broadcast_to(np.exp(rng.normal(0, 0.5**0.5, shape)), replicated.shape)
+        check = xr.Dataset(
+            {"observed": (axes, observed), "replicated": (axes, replicated)},
+            {"statistic": ["mean distance", "least distance"]},
+        )
+        return bool(misfits(SimpleNamespace(groups={"network_check": check}, species="abyz")))
+
+    assert sum(is_called_a_misfit() for _ in range(trials)) < stats.binom.isf(1e-3, trials, LEVEL)
 
 
 @pytest.mark.long

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.stats import norm
 from scipy.stats import t as student
 
 from allopp_ppl.results.posterior import Posterior
@@ -10,6 +11,7 @@ from allopp_ppl.results.posterior import Posterior
 MANY_LOCI = 20
 LEVEL = 0.05  # the chance of any false misfit among all pooled statistics
 LEAST_VARIANCE = 0.15  # as a share of the replicates'; its estimate is too noisy to go lower
+VARIANCES = 33  # quantiles of that estimate's error, over which a p-value is averaged
 LEAST_DISTANCE, LEAST_SPREAD = 0.08, 0.3  # smaller departures, in logs, change no conclusion
 
 
@@ -51,13 +53,17 @@ def predictive_checks(posterior: Posterior) -> list[dict[str, Any]]:
     return rows
 
 
-def _variance_if_fitting(excess: np.ndarray, statistics: np.ndarray) -> np.ndarray:
+def _variances_if_fitting(excess: np.ndarray, statistics: np.ndarray) -> np.ndarray:
     """Replicates vary by chance and with the draw, but the real data have drawn the fit towards themselves: their variance
-    about the replicates' mean is the first part less the second. Two replicates of one draw tell those parts apart. The
-    spreads are hardly fitted, and keep the whole variance."""
-    whole, by_chance = excess.var(0), ((excess[::2] - excess[1::2]) ** 2).mean(0) / 2
+    about the replicates' mean is the first part less the second. Two replicates of one draw tell those parts apart, but
+    only roughly, so the result has equally likely values along its first axis. The spreads are hardly fitted, and keep the
+    whole variance."""
+    one, other = excess[::2] - excess.mean(0), excess[1::2] - excess.mean(0)
+    whole, by_pair = excess.var(0), (one - other) ** 2 - (one**2 + other**2) / 2
+    deviates = norm.ppf((np.arange(VARIANCES) + 0.5) / VARIANCES)[:, None, None, None]
+    likely = by_pair.mean(0) + deviates * by_pair.std(0) / np.sqrt(len(by_pair))
     is_spread = np.char.startswith(statistics.astype(str), "spread")[:, None, None]
-    return np.where(is_spread, whole, np.clip(2 * by_chance - whole, LEAST_VARIANCE * whole, whole))
+    return np.where(is_spread, whole, np.clip(likely, LEAST_VARIANCE * whole, whole))
 
 
 def misfits(posterior: Posterior) -> list[dict[str, Any]]:
@@ -67,10 +73,10 @@ def misfits(posterior: Posterior) -> list[dict[str, Any]]:
     with np.errstate(all="ignore"):
         excess = np.log(observed / replicated)
         mean, count = excess.mean(0), len(excess)
-        error = np.sqrt(_variance_if_fitting(excess, group["statistic"].values) + excess.var(0) / count * 2)
-        score = np.nan_to_num(mean / error, posinf=0, neginf=0)
-    limit, rows = student.isf(LEVEL / 2 / max(np.isfinite(mean).sum(), 1), max(count - 1, 1)), []
-    for statistic, one, other in np.argwhere(np.abs(score) > limit):
+        errors = np.sqrt(_variances_if_fitting(excess, group["statistic"].values) + excess.var(0) / count * 2)
+        scores = np.nan_to_num(mean / errors, posinf=0, neginf=0)
+    chance, score, rows = 2 * student.sf(np.abs(scores), max(count - 1, 1)).mean(0), np.median(scores, 0), []
+    for statistic, one, other in np.argwhere(chance < LEVEL / max(np.isfinite(mean).sum(), 1)):
         name, place = str(group["statistic"].values[statistic]), (statistic, one, other)
         if abs(mean[place]) > (LEAST_SPREAD if name.startswith("spread") else LEAST_DISTANCE):
             species = sorted({posterior.species[one], posterior.species[other]})
