@@ -17,11 +17,12 @@ import allopp_ppl as allopp
 from allopp_ppl.model.coalescent import log_paralogues_last
 from allopp_ppl.model.spec import LocusModel, ModelSpec
 from allopp_ppl.model.strays import count_sources, log_pendant_density
-from allopp_ppl.results.summaries.fit import LEVEL, misfits
+from allopp_ppl.results.summaries.fit import LEAST_SPREAD, LEVEL, misfits
 from allopp_ppl.sampler.starts.phasing import Distances
 from allopp_ppl.sampler.starts.suspicion import MOST_SUSPICION, suspects
 from allopp_ppl.simulation.from_prior import draw_from_prior, prior_model
 from allopp_ppl.simulation.genealogy import draw_genealogy
+from allopp_ppl.simulation.predictive import POOLED, TRIMMED, pooled_statistics
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.taxa import Taxa
 
@@ -128,6 +129,17 @@ def test_noise_in_the_replicates_does_not_pass_for_a_misfit():
         return bool(misfits(SimpleNamespace(groups={"network_check": check}, species="abyz")))
 
     assert sum(is_called_a_misfit() for _ in range(trials)) < stats.binom.isf(1e-3, trials, LEVEL)
+
+
+@pytest.mark.parametrize(("odd_loci", "trimmed", "is_misfit"), [(2, 0, True), (2, TRIMMED, False), (15, TRIMMED, True)])
+def test_a_few_loci_among_hundreds_do_not_widen_a_spread_but_many_do(odd_loci, trimmed, is_misfit):
+    rng = np.random.default_rng(1)
+    distances = rng.lognormal(-3, 0.1, (300, 2, 8, 8))
+    distances[250:, :, 0, 1] = np.nan
+    odd = distances.copy()
+    odd[:odd_loci, :, 0, 1] *= 4
+    ratio = pooled_statistics(odd, trimmed) / pooled_statistics(distances, trimmed)
+    assert (np.log(ratio[POOLED.index("spread of the mean distance"), 0, 1]) > LEAST_SPREAD) == is_misfit
 
 
 @pytest.mark.long

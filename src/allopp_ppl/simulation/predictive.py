@@ -23,6 +23,7 @@ MOST_REPLICATES, FEWEST_REPLICATES, SIMULATIONS = 100, 20, 1200
 CONFLICT_SITES = 200
 POOLED = ("mean distance", "least distance", "spread of the mean distance", "spread of the least distance")
 SPREAD_LOCI = 8
+TRIMMED = 0.01  # of a spread's loci, where strays are modelled: a clade of paralogues is not named whole
 
 
 def locus_statistics(codes: UInt8[np.ndarray, "sequence site"]) -> tuple[float, float, float]:
@@ -71,16 +72,18 @@ def species_distances(
     return np.stack([mean, least]).reshape(2, count, count)
 
 
-def _pooled(distances: Float[np.ndarray, "locus 2 species species"]) -> np.ndarray:
+def pooled_statistics(distances: Float[np.ndarray, "locus 2 species species"], trimmed: float) -> np.ndarray:
     """In the order of `POOLED`. Each locus is measured against its own distances, since a fitted clock rate would absorb a
-    misfit. Square roots even out the error of short and long distances."""
+    misfit. Square roots even out the error of short and long distances. A spread leaves out its furthest loci, a share
+    `trimmed` of them, rounded down."""
     means, seen = distances[:, 0], np.isfinite(distances).sum(0)
     with np.errstate(all="ignore"):
         usual = np.nansum(means, 0) / seen[0] * np.where(np.isfinite(means), 1, np.nan)
         scale = np.nansum(means, (1, 2)) / np.nansum(usual, (1, 2))
         roots = np.sqrt(distances / scale[:, None, None, None])
         centre = np.nansum(roots, 0) / seen
-        spread = np.sqrt(np.nansum((roots - centre) ** 2, 0) / seen)
+        squares, kept = np.sort((roots - centre) ** 2, 0), seen - np.floor(trimmed * seen)  # NaN sorts last
+        spread = np.sqrt(squares.sum(0, where=np.arange(len(squares))[:, None, None, None] < kept) / kept)
         centre = centre**2 / np.nanmean(centre[0] ** 2)
     return np.concatenate([centre, np.where(seen >= SPREAD_LOCI, spread / np.sqrt(np.nanmean(means)), np.nan)])
 
@@ -129,7 +132,7 @@ def predictive_groups(posterior: Posterior, spec: ModelSpec, seed: int) -> dict[
             if not again:
                 replicated[chain, row, index] = locus_statistics(replicate)
             distances[index] = species_distances(replicate, whose[index][0], whose[index][1], count)
-        pooled.append([_pooled(each) for each in (real_distances, distances)])
+        pooled.append([pooled_statistics(each, TRIMMED * spec.strays) for each in (real_distances, distances)])
 
     names = {"locus": [locus.name for locus in loci]}
     observed = np.array([locus_statistics(each) for each in codes])
