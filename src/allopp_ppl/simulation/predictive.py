@@ -103,7 +103,8 @@ def predictive_groups(posterior: Posterior, spec: ModelSpec, seed: int) -> dict[
     real_distances = np.array(
         [species_distances(real, who[0], who[1], count) for real, who in zip(codes, whose, strict=True)]
     )
-    pooled = []
+    trimmed = TRIMMED if spec.strays else 0.0
+    real_pooled, pooled = pooled_statistics(real_distances, trimmed), []
     sites = {
         name: posterior.groups["posterior"][name].values for name in LOCUS_SITES if spec.uses(name) or name == "rate"
     }
@@ -132,7 +133,7 @@ def predictive_groups(posterior: Posterior, spec: ModelSpec, seed: int) -> dict[
             if not again:
                 replicated[chain, row, index] = locus_statistics(replicate)
             distances[index] = species_distances(replicate, whose[index][0], whose[index][1], count)
-        pooled.append([pooled_statistics(each, TRIMMED * spec.strays) for each in (real_distances, distances)])
+        pooled.append([real_pooled, pooled_statistics(distances, trimmed)])
 
     names = {"locus": [locus.name for locus in loci]}
     observed = np.array([locus_statistics(each) for each in codes])
