@@ -5,7 +5,7 @@ from pathlib import Path
 import jax
 import pytest
 from filelock import FileLock
-from helpers import ROOT, allopp_command
+from helpers import DATA, ROOT, allopp_command
 from hypothesis import settings
 
 import allopp_ppl as allopp
@@ -43,3 +43,8 @@ def demo(demo_folder):
 @pytest.fixture
 def demo_copy(demo_folder, tmp_path) -> Path:
     return Path(shutil.copytree(demo_folder, tmp_path / "copy"))
+
+
+@pytest.fixture(scope="session")
+def wheat():
+    return allopp.load_result(DATA / "format-2")

@@ -6,17 +6,19 @@ import inspect
 import json
 import re
 from functools import cached_property
+from importlib import metadata
 from pathlib import Path
 
 import pytest
-from helpers import ROOT
+from helpers import DATA, ROOT
+from packaging.requirements import Requirement
 
 import allopp_ppl as allopp
-from allopp_ppl.arguments import build_parser
+from allopp_ppl.cli import build_parser
 
 PACKAGE = Path(allopp.__file__).parent
-LAYERS = """errors files settings execution trees data model configuration moves sampler runs results simulation analysis
-arguments cli __main__"""
+LAYERS = """thresholds errors files ledger machine options settings trees claims data spec plan model configuration moves sampler runs
+results simulation analysis arguments commands cli __main__"""
 
 
 def test_folders_import_only_those_below_them():
@@ -26,6 +28,21 @@ def test_folders_import_only_those_below_them():
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("allopp_ppl."):
                 assert layers.index(node.module.split(".")[1]) <= own, f"{file.name} imports {node.module}"
+
+
+def test_unrelated_values_get_a_statement_each():
+    for file in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text())):
+            if (
+                isinstance(node, ast.Assign)
+                and isinstance(node.targets[0], ast.Tuple)
+                and isinstance(node.value, ast.Tuple)
+            ):
+                assigned, read = (
+                    {x.id for x in ast.walk(side) if isinstance(x, ast.Name)} for side in (node.targets[0], node.value)
+                )
+                is_spread = any(isinstance(x, ast.Starred) for x in (*node.targets[0].elts, *node.value.elts))
+                assert assigned & read or is_spread, f"{file.name}, line {node.lineno}"
 
 
 def test_every_public_name_has_a_docstring():
@@ -49,9 +66,37 @@ def test_keywords_are_typed_and_described(name):
         assert parameter.annotation is not parameter.empty and re.search(rf"\b{keyword}\b", public.__doc__), keyword
 
 
+def commands():
+    (found,) = (action for action in build_parser()._actions if isinstance(action, argparse._SubParsersAction))
+    return found.choices
+
+
+def test_the_released_interface_is_still_there():
+    released = json.loads((DATA / "released-interface.json").read_text())
+    for name, flags in released["flags"].items():
+        actions = {flag: action for action in commands()[name]._actions for flag in action.option_strings}
+        forms = {flag: "repeated" if isinstance(x, argparse._AppendAction) else x.nargs for flag, x in actions.items()}
+        assert flags.items() <= forms.items(), name
+    for name, keywords in released["keywords"].items():
+        parameters = inspect.signature(getattr(allopp, name)).parameters
+        defaults = {key: None if each.default is each.empty else repr(each.default) for key, each in parameters.items()}
+        assert keywords.items() <= defaults.items(), name
+    for name, members in released["members"].items():
+        assert set(members) <= set(dir(getattr(allopp, name))), name
+
+
+def test_every_flag_of_a_run_is_a_keyword():
+    flags = {action.dest for action in commands()["run"]._actions} - {"help"}
+    assert flags == inspect.signature(allopp.run).parameters.keys()
+
+
+def test_jax_is_held_to_the_versions_whose_xla_the_hints_suit():
+    needs = [Requirement(each) for each in metadata.requires("allopp-ppl") if re.match(r"jax\b(?!t)", each)]
+    assert needs and not any(need.specifier.contains("0.13.0") for need in needs)
+
+
 def test_every_flag_has_a_help_text():
-    (commands,) = (action for action in build_parser()._actions if isinstance(action, argparse._SubParsersAction))
-    for name, command in commands.choices.items():
+    for name, command in commands().items():
         assert [action.dest for action in command._actions if not action.help] == [], name
 
 

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-EXAMPLES, MOST_LINES = 3, 24
+EXAMPLES = 3
+MOST_LINES = 24
 ALL = "`allopp check --verbose` lists all"
 
 
@@ -44,6 +45,10 @@ class InputError(AlloppError, ValueError):
 
 class StorageError(AlloppError):
     """Results or a checkpoint could not be written."""
+
+
+class FileInUse(StorageError):
+    """A file could not be replaced, although its successor was written."""
 
 
 @contextmanager

@@ -1,80 +1,166 @@
 """What a user asks of a run. Nothing here imports JAX."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from numbers import Integral, Real
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from typing import Annotated
 
+import allopp_ppl  # noqa: F401  (an annotation names its `Priors`)
 from allopp_ppl.errors import InputError
+from allopp_ppl.options import Option, check_number, check_options
+from allopp_ppl.thresholds import AVERAGING_LOCI, STRAY_LOCI
 
 FIGURE_FORMATS = ("pdf", "svg", "png")
+MODEL = "model"
+RUNNING = "running"
 
 
-def check_number(name: str, value: object, low: float, high: float = math.inf, whole: bool = True) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral if whole else Real) or not low <= float(value) <= high:
-        span = f"from {low:g} to {high:g}" if high < math.inf else f"of at least {low:g}"
-        raise InputError(f"--{name.replace('_', '-')} is {value!r}. Give a {'whole ' * whole}number {span}.")
+def _number_or_word(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
 
 
-def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise InputError(f"--{name.replace('_', '-')} is {value!r}. Choose from {', '.join(choices)}.")
+def _locus_and_model(text: str) -> tuple[str, str]:
+    locus, equals, model = text.rpartition("=")
+    if not equals:
+        raise InputError("write it as LOCUS=MODEL, such as CHS=gtr+g4")
+    return locus, model
+
+
+# The options that other functions take too.
+SPECIES_MODEL = Option("AlloppNET or AlloppMUL", None, MODEL, ("net", "mul"))
+NETWORK_PRIOR = Option(
+    "by default birth-death in the paper's case, else events", None, MODEL, ("birth-death", "events")
+)
+HYBRIDIZATIONS = Option(
+    "their number, or infer; by default 1 for two diploids with tetraploids, else infer",
+    "N|infer",
+    MODEL,
+    parse=_number_or_word,
+)
+ROOT = Option(
+    "diploids puts a sampled diploid on both sides; that is the default for two diploids with tetraploids",
+    None,
+    MODEL,
+    ("free", "diploids"),
+)
+PRIORS = Option("a preset (default, starbeast, beast), a TOML file, or in Python a `Priors`", "PRESET|FILE", MODEL)
+SUBSTITUTION = Option("jc, k80, hky, tn93 or gtr, with +g4, +i or +relaxed as needed", "MODEL", MODEL)
+PROGRESS = Option("show the progress; --quiet turns that off", None, RUNNING, flag="--quiet")
+MUTATION_RATE = Option(
+    "for each site and generation, to give dates; at the average locus from "
+    f"{AVERAGING_LOCI} loci without a calibration, else at the reference locus",
+    "MU",
+    RUNNING,
+)
+GENERATION_TIME = Option("in years; by default 1", "YEARS", RUNNING)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The keyword arguments of `allopp_ppl.run`, each of which is also a flag of `allopp run`. See docs/running.md."""
+    """Each field is a keyword of `allopp_ppl.run` and a flag of `allopp run`."""
 
-    model: str = "net"
-    network_prior: str | None = None
-    hybridizations: int | str | None = None
-    root: str | None = None
-    strays: str | bool | None = None
-    substitution: str = "hky"
-    gamma_categories: int = 1
-    invariant_sites: bool = False
-    clock: str = "strict"
-    locus_models: Mapping[str, str] | None = None
-    reference_locus: str | None = None
-    prior_only: bool = False
-    chains: int = 2
-    target_ess: int | None = None
-    draws: int | None = None
-    warmup: int | None = None
-    max_time: float | None = None
-    seed: int | None = None
-    device: str = "cpu"
-    shard: bool = False
+    model: Annotated[str, SPECIES_MODEL] = "net"
+    network_prior: Annotated[str | None, NETWORK_PRIOR] = None
+    hybridizations: Annotated[int | str | None, HYBRIDIZATIONS] = None
+    root: Annotated[str | None, ROOT] = None
+    priors: Annotated["allopp_ppl.Priors | str | PathLike[str] | None", PRIORS] = None
+    strays: Annotated[
+        str | bool | None,
+        Option(
+            f"let a few sequences not be what the table says; on by default from {STRAY_LOCI} loci",
+            None,
+            MODEL,
+            ("on", "off"),
+        ),
+    ] = None
+    substitution: Annotated[str, SUBSTITUTION] = "hky"
+    gamma_categories: Annotated[int, Option("of discrete gamma rates across sites", "N", MODEL, within=(0, 16))] = 1
+    invariant_sites: Annotated[bool, Option("allow a share of sites that never change", None, MODEL)] = False
+    clock: Annotated[str, Option("relaxed is uncorrelated lognormal", None, MODEL, ("strict", "relaxed"))] = "strict"
+    locus_models: Annotated[
+        Mapping[str, str] | None,
+        Option(
+            "other substitution models, by locus",
+            "LOCUS=MODEL",
+            MODEL,
+            flag="--locus-model",
+            parse=_locus_and_model,
+            repeated=True,
+        ),
+    ] = None
+    reference_locus: Annotated[
+        str | None, Option("the locus whose clock rate is 1; by default the first by name", "NAME", MODEL)
+    ] = None
+    prior_only: Annotated[bool, Option("ignore the sequences", None, MODEL)] = False
+
+    out: Annotated[str | PathLike[str] | None, Option("the folder for results and checkpoints", "DIR", RUNNING)] = None
+    chains: Annotated[int, Option("how many; each takes a core", "N", RUNNING, within=(1, 256))] = 2
+    target_ess: Annotated[
+        int | None,
+        Option(
+            "run until every figure of the answer has this effective sample size; by default 200",
+            "N",
+            RUNNING,
+            within=(1, 1e7),
+        ),
+    ] = None
+    draws: Annotated[
+        int | None, Option("keep so many draws from each chain instead", "N", RUNNING, within=(1, 1e9))
+    ] = None
+    warmup: Annotated[
+        int | None, Option("sweeps of warm-up; by default, until the chains agree", "N", RUNNING, within=(0, 1e9))
+    ] = None
+    max_time: Annotated[
+        float | None, Option("stop after so many seconds in any case", "SECONDS", RUNNING, within=(0, math.inf))
+    ] = None
+    seed: Annotated[
+        int | None,
+        Option(
+            "for the same draws again; by default a random one, which is recorded", "N", RUNNING, within=(0, math.inf)
+        ),
+    ] = None
+    resume: Annotated[bool, Option("go on from the folder's checkpoint", None, RUNNING)] = False
+    overwrite: Annotated[bool, Option("replace the results that the folder holds", None, RUNNING)] = False
+    device: Annotated[str, Option("where to compute", None, RUNNING, ("cpu", "gpu"))] = "cpu"
+    shard: Annotated[bool, Option("spread the loci over all devices of that kind", None, RUNNING)] = False
+    hosts: Annotated[
+        Sequence[str | int] | None,
+        Option(
+            "to shard over several processes: the first one's HOST:PORT, their number, and this one's index from 0",
+            ("ADDRESS", "COUNT", "INDEX"),
+            RUNNING,
+        ),
+    ] = None
+    sample_prior: Annotated[
+        bool, Option("also draw from the prior, to plot it against the posterior", None, RUNNING)
+    ] = False
+    predictive: Annotated[
+        bool,
+        Option(
+            "check the fit of the network and of each locus; --no-predictive skips that",
+            None,
+            RUNNING,
+            flag="--no-predictive",
+        ),
+    ] = True
+    progress: Annotated[bool, PROGRESS] = True
+    mutation_rate: Annotated[float | None, MUTATION_RATE] = None
+    generation_time: Annotated[float | None, GENERATION_TIME] = None
 
     def __post_init__(self) -> None:
-        check_choice("model", self.model, ("net", "mul"))
-        check_choice("device", self.device, ("cpu", "gpu"))
-        check_choice("clock", self.clock, ("strict", "relaxed"))
-        if self.network_prior is not None:
-            check_choice("network_prior", self.network_prior, ("birth-death", "events"))
-        if self.root is not None:
-            check_choice("root", self.root, ("free", "diploids"))
         if isinstance(self.strays, bool):
             object.__setattr__(self, "strays", "on" if self.strays else "off")
-        if self.strays is not None:
-            check_choice("strays", self.strays, ("on", "off"))
+        check_options(self)
         if self.hybridizations not in (None, "infer"):
             check_number("hybridizations", self.hybridizations, 1)
-        check_number("gamma_categories", self.gamma_categories, 0, 16)
-        check_number("chains", self.chains, 1, 256)
-        for name, low, high in (("target_ess", 1, 1e7), ("draws", 1, 1e9), ("warmup", 0, 1e9), ("seed", 0, math.inf)):
-            if getattr(self, name) is not None:
-                check_number(name, getattr(self, name), low, high)
-        if self.max_time is not None:
-            check_number("max_time", self.max_time, 0, whole=False)
         if self.draws is not None and self.target_ess is not None:
             raise InputError("--draws and --target-ess are two ways to end a run. Give only one.")
-
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> "Settings":
-        """From those of a function's arguments that are settings."""
-        return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
+        if self.hosts is not None and not self.shard:
+            raise InputError(
+                "--hosts spreads one run over several processes, which needs --shard. Give both, or neither."
+            )
+        units_of(self.mutation_rate, self.generation_time)
 
     @property
     def target(self) -> int:

@@ -11,7 +11,9 @@ from allopp_ppl.data.formats.partitions import gene_of
 from allopp_ppl.data.outliers import outliers
 from allopp_ppl.errors import ALL, grouped, listing
 
-LOCI_SHOWN, INDIVIDUALS_SHOWN, OUTLIERS_SHOWN = 12, 20, 10
+LOCI_SHOWN = 12
+INDIVIDUALS_SHOWN = 20
+OUTLIERS_SHOWN = 10
 NOT_NUCLEAR = re.compile(
     r"(?<![A-Za-z])(?:(?i:trn[a-z]|matk|rbcl|ndh[a-k]|psb[a-z]|atp[abfhi]|rp[ls]\d{1,2}|rpo[abc]\d?|ycf\d|accd|pet[abdgln]|nad\d|cox\d|cytb|matr|"
     r"plastid|plastome|chloroplast|cpdna|mitochondrial?|mtdna|nrdna|rdna|nrits|its\d?)|ETS|COI|(?:5\.8|18|26|28)S)(?![a-z])"
@@ -30,11 +32,9 @@ def _against_ploidy(data: Dataset) -> Iterator[str]:
     copies = _copies(data)
     for species, individual in data.individuals:
         counts = np.array([own[species, individual] for own in copies if own[species, individual]])
-        ploidy, subgenomes, start = (
-            data.species[species],
-            data.subgenomes[species],
-            f"The individual {individual!r} of {species}",
-        )
+        ploidy = data.species[species]
+        subgenomes = data.subgenomes[species]
+        start = f"The individual {individual!r} of {species}"
         if subgenomes == 1 and (many := (counts > ploidy).sum()) >= len(counts) / 4:
             yield f"{start} has more sequences than its ploidy of {ploidy} at {many} of {len(counts)} loci. Try --thin-clones."
         elif (
@@ -114,7 +114,8 @@ def _loci(data: Dataset) -> str:
 
 
 def _individuals(data: Dataset, everything: bool) -> str:
-    copies, shown = _copies(data), data.loci if len(data.loci) <= LOCI_SHOWN else ()
+    copies = _copies(data)
+    shown = data.loci if len(data.loci) <= LOCI_SHOWN else ()
     groups = {who[1:] + who[:1]: [who] for who in data.individuals}
     if len(groups) > INDIVIDUALS_SHOWN and not everything:
         by_species = {name: [who for who in data.individuals if who[0] == name] for name in data.species}

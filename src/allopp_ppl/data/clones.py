@@ -4,7 +4,9 @@ import numpy as np
 
 from allopp_ppl.data.dataset import Locus, Sample
 
-SAME_COPY, PERHAPS = 0.004, 0.02  # shares of differing sites
+# Shares of differing sites.
+SAME_COPY = 0.004
+PERHAPS = 0.02
 
 
 def distinct_copies(copies: dict[Sample, str], room: int) -> dict[Sample, Sample]:
@@ -13,7 +15,8 @@ def distinct_copies(copies: dict[Sample, str], room: int) -> dict[Sample, Sample
     samples = sorted(copies)
     different, compared = Locus("", tuple(samples), tuple(copies[sample] for sample in samples)).differences()
     distance = np.where(compared > 0, different / np.maximum(compared, 1), 1.0)
-    groups, between = {k: [k] for k in range(len(samples))}, distance + np.diag(np.full(len(samples), np.inf))
+    groups = {k: [k] for k in range(len(samples))}
+    between = distance + np.diag(np.full(len(samples), np.inf))
     while between.min() <= (PERHAPS if len(groups) > room else SAME_COPY):
         one, other = map(int, np.unravel_index(between.argmin(), between.shape))
         between[one] = between[:, one] = np.average(between[[one, other]], 0, [len(groups[one]), len(groups[other])])

@@ -84,7 +84,8 @@ def list_folder(folder: Path, depth: int = 0) -> Listing:
     for file in filter(Path.is_file, entries):
         sort_file(file, listing, False)
     if not listing.alignments and not listing.unsure and depth < DEPTH:
-        folders, listing.folders = listing.folders, []
+        folders = listing.folders
+        listing.folders = []
         for each in folders:
             for kind, files in vars(list_folder(each, depth + 1)).items():
                 getattr(listing, kind).extend(files)

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from allopp_ppl.data.clones import distinct_copies
 from allopp_ppl.data.dataset import Dataset, Locus, Sample
@@ -16,6 +16,7 @@ from allopp_ppl.data.table.cells import read_samples
 from allopp_ppl.data.table.matching import Matcher, spellings
 from allopp_ppl.data.table.samples import Samples
 from allopp_ppl.errors import InputError, listing
+from allopp_ppl.options import Option, described
 from allopp_ppl.trees.taxa import subgenomes_for
 
 SUGGESTIONS = 30  # misspelt names for which the nearest is looked up
@@ -93,33 +94,45 @@ def _fit_copies(
             )
 
 
+PARTITIONS = Option("RAxML or NEXUS partitions of one concatenated alignment", "FILE", "data")
+EXCLUDE_LOCUS = Option("leave out a locus; takes *", "NAME", "data", repeated=True)
+
+
+@described()
 def load(
     data: Any,
-    samples: Any = None,
+    samples: Annotated[
+        Any, Option("the samples table; by default samples.* beside the alignments", "TABLE", "data")
+    ] = None,
     *,
-    ignore_unlisted: bool = False,
-    alleles: bool = False,
-    partitions: str | PathLike[str] | None = None,
-    exclude_locus: str | Iterable[str] = (),
-    thin_clones: bool = False,
+    ignore_unlisted: Annotated[bool, Option("leave out sequences that the table does not list", None, "data")] = False,
+    alleles: Annotated[bool, Option("allow two sequences of an individual in one subgenome", None, "data")] = False,
+    partitions: Annotated[str | PathLike[str] | None, PARTITIONS] = None,
+    exclude_locus: Annotated[str | Iterable[str], EXCLUDE_LOCUS] = (),
+    thin_clones: Annotated[
+        bool, Option("where an individual has too many sequences, keep one of each group of clones", None, "data")
+    ] = False,
 ) -> Dataset:
     """Read and check a data set. An `InputError` lists everything that is wrong with it.
 
     `data` is a folder, a file, or a list of these; DendroPy matrices; or `{locus: {sequence name: bases}}`. `samples` is a
-    file, a pandas table, or rows of sequence, individual, species and ploidy; by default, the folder's `samples.*`.
-    `alleles` allows a polyploid individual up to two sequences in each subgenome. `partitions` is a file of charsets for
-    one concatenated alignment. `exclude_locus` names loci to leave out, and takes `*`. `thin_clones` keeps one of each group
-    of near-identical sequences, where an individual has too many.
+    file, a pandas table, or rows of sequence, individual, species and ploidy.
     """
+    # Read the files. Problems are collected, so that one message lists them all.
     sources = read_sources(data, partitions, exclude_locus)
-    notes, problems, table = sources.notes, sources.problems, None
+    notes = sources.notes
+    problems = sources.problems
+    table = None
     if sources.alignments or sources.tables or samples is not None:
         with sources.collecting():
             table = _table(sources, data, samples)
     if table is None:
         raise InputError(*problems)
 
-    loci, origin, matcher = [], dict[str, Alignment](), Matcher(table)
+    # Match each alignment's sequences to the table.
+    loci = []
+    origin = dict[str, Alignment]()
+    matcher = Matcher(table)
     unlisted: dict[str, list[str]] = {}
     for alignment in sorted(sources.alignments, key=lambda each: each.locus):
         if origin.setdefault(alignment.locus, alignment) is not alignment:
@@ -136,6 +149,7 @@ def load(
             order = sorted(found, key=lambda sample: sample[::-1])
             loci.append(Locus(alignment.locus, tuple(order), tuple(found[sample] for sample in order)))
 
+    # Refuse what cannot be matched.
     used = {sample for locus in loci for sample in locus.samples}
     unused = [sample.sequence for key, sample in table.by_key.items() if key not in matcher.used]
     if unlisted and ignore_unlisted:
@@ -158,6 +172,7 @@ def load(
     if problems:
         raise InputError(*dict.fromkeys(problems))
 
+    # Note what was left out or altered.
     present = {sample.species for sample in used}
     if unused:
         notes.append(f"{table.source} lists sequences that no locus has: {listing(unused)}.")

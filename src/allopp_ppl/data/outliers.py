@@ -34,10 +34,12 @@ def _shares(locus: Locus) -> np.ndarray:
 
 
 def _candidates(data: Dataset) -> Iterator[Outlier]:
-    measured, habits = [], dict[str, list[float]]()
+    measured = []
+    habits = dict[str, list[float]]()
     for locus in data.loci:
         if len(locus.samples) >= 4 and np.isfinite(shares := _shares(locus)).any():
-            nearest, scale = np.fmin.reduce(shares, 1), max(float(np.nanmedian(shares)), 0.005)
+            nearest = np.fmin.reduce(shares, 1)
+            scale = max(float(np.nanmedian(shares)), 0.005)
             measured.append((locus, nearest, scale))
             for sample, own in zip(locus.samples, nearest, strict=True):
                 habits.setdefault(sample.species, []).extend([own / scale] if np.isfinite(own) else [])

@@ -12,11 +12,7 @@ CHUNK_WIDTHS = (16, 32, 48, 64, 96, 128)
 CHUNK_OVERHEAD = 32  # the fixed cost of pruning one chunk, in site patterns
 
 
-SINGLE_SITES = 20_000
-LARGE_TREE = 14  # sequences, from which pruning by paths repays a proposal that is not vectorised over the loci
-SITES_A_CHUNK = 128  # at most 255, as their changes are counted in bytes
-# Drawing ancestral bases repays its pass over all sites where pruning is dear, and the sites are not many more than the patterns.
-FEWEST_PARTIALS, MOST_SITES_A_PATTERN = 15_000, 16  # patterns times sequences, over all loci
+SITES_A_CHUNK = 128  # of ancestral bases: at most 255, as their changes are counted in bytes
 
 
 class Columns(NamedTuple):
@@ -67,15 +63,11 @@ def packing_for(data: Dataset) -> Packing:
     return Packing(width, _round_up(chunks[width]), sequences)
 
 
-def suits_single_precision(data: Dataset, packing: Packing) -> bool:
-    """With more sequences underflow is common, and with more sites the rounding of a locus passes 0.01 log units."""
-    return packing.sequences <= 96 and max(locus.sites for locus in data.loci) <= SINGLE_SITES
-
-
 def pack(data: Dataset, packing: Packing) -> Loci:
     width, capacity, sequences = packing
     codes = np.full((capacity, sequences, width), ANY_BASE, np.uint8)
-    weights, owner = np.zeros((capacity, width)), np.zeros(capacity, int)
+    weights = np.zeros((capacity, width))
+    owner = np.zeros(capacity, int)
     individual = np.full((len(data.loci), sequences), -1)
     number = {name: index for index, name in enumerate(data.individuals)}
     chunk = 0
@@ -98,13 +90,6 @@ def without_sequences(loci: Loci) -> Loci:
     )
 
 
-def suits_ancestral_bases(data: Dataset) -> bool:
-    patterns, sites = np.sum([(len(locus.weights), locus.sites) for locus in data.loci], 0)
-    return (
-        sum(locus.patterns.size for locus in data.loci) >= FEWEST_PARTIALS and sites <= MOST_SITES_A_PATTERN * patterns
-    )
-
-
 def columns_of(data: Dataset, sequences: int, width: int = SITES_A_CHUNK) -> Columns:
     parts = [
         (index, columns[:, start : start + width])
@@ -112,12 +97,11 @@ def columns_of(data: Dataset, sequences: int, width: int = SITES_A_CHUNK) -> Col
         for columns in [np.repeat(locus.patterns, locus.weights.astype(int), 1)]
         for start in range(0, columns.shape[1], width)
     ]
-    codes, owner = (
-        np.full((_round_up(len(parts)), sequences, width), ANY_BASE, np.uint8),
-        np.zeros(_round_up(len(parts)), int),
-    )
+    codes = np.full((_round_up(len(parts)), sequences, width), ANY_BASE, np.uint8)
+    owner = np.zeros(_round_up(len(parts)), int)
     for chunk, (index, part) in enumerate(parts):
-        codes[chunk, : part.shape[0], : part.shape[1]], owner[chunk] = part, index
+        codes[chunk, : part.shape[0], : part.shape[1]] = part
+        owner[chunk] = index
     return Columns(codes, owner, np.array(len(parts)))
 
 

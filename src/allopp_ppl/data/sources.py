@@ -92,7 +92,8 @@ class Sources:
             )
 
     def _add_xml(self, text: str, source: str, stem: str, in_folder: bool) -> None:
-        root, alignments = parse_xml(text, source), []
+        root = parse_xml(text, source)
+        alignments = []
         if root.tag == "nexml":
             alignments = read_nexml(root, source, stem, self.notes)
         elif root.tag == "beast":
@@ -142,10 +143,8 @@ class Sources:
         for file in wanted:  # before any is parsed, which takes far longer
             self.size += size_after_gunzip(file)
             limits.enforce(str(path), "bytes in all", self.size, limits.TOTAL_BYTES, "Analyse a subset of the loci.")
-        homes, unsure = (
-            Counter(stem for stem, _ in {(bare_name(file).stem, file.parent) for file in wanted}),
-            set(found.unsure),
-        )
+        homes = Counter(stem for stem, _ in {(bare_name(file).stem, file.parent) for file in wanted})
+        unsure = set(found.unsure)
         for file in wanted:  # where every folder's file has one name, the folder names the locus
             stem = tidy(bare_name(file).stem if homes[bare_name(file).stem] == 1 else file.relative_to(path).parts[0])
             if selected(stem, excluded):
@@ -171,10 +170,12 @@ class Sources:
 
     def divide(self, was_given: bool) -> None:
         """Split the alignments into loci. A partition file takes the place of the charsets in the alignment's own file."""
-        loci, used = [], set()
+        loci = []
+        used = set()
         for alignment in self.alignments:
             with self.collecting():
-                own, outer = self.own_schemes.get(alignment), self._outer_scheme(alignment, was_given)
+                own = self.own_schemes.get(alignment)
+                outer = self._outer_scheme(alignment, was_given)
                 if outer and own:
                     outer = replace(
                         outer, exclusions=resolved_exclusions(own, len(alignment.rows[0].bases)) + outer.exclusions
@@ -212,11 +213,9 @@ def _items(data: Any) -> list[Any]:
 def read_sources(
     data: Any, partitions: str | PathLike[str] | None = None, exclude_locus: str | Iterable[str] = ()
 ) -> Sources:
-    sources, items, excluded = (
-        Sources(),
-        _items(data),
-        [exclude_locus] if isinstance(exclude_locus, str) else list(exclude_locus),
-    )
+    sources = Sources()
+    items = _items(data)
+    excluded = [exclude_locus] if isinstance(exclude_locus, str) else list(exclude_locus)
     limits.check_loci("the data", len(items))
     for number, item in enumerate(items, 1):
         with sources.collecting():

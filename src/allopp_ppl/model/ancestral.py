@@ -13,9 +13,9 @@ from jaxtyping import Array, Float, UInt8, UInt32
 
 from allopp_ppl.data.dataset import ANY_BASE
 from allopp_ppl.data.packing import Changes, Columns
-from allopp_ppl.model.pruning import LANES, Walk, add, apply, at, set_at, tip_partials, total
+from allopp_ppl.model.pruning import LANES, Walk, apply, tip_partials, total
 from allopp_ppl.model.substitution import Process, branch_lengths
-from allopp_ppl.trees.arrays import as_one_kernel, first, once
+from allopp_ppl.trees.arrays import add, as_one_kernel, at, first, once, set_at
 from allopp_ppl.trees.gene_tree import GeneTree
 
 # Under TN93 and its special cases, the chance of a change is the new base's frequency times a factor for its kind. Each kind
@@ -40,24 +40,33 @@ def _draw_chunk(
     key: Array, start: Array, walk: Walk, matrices: Array, codes: UInt8[Array, "sequence site"], space: Workspace
 ) -> tuple[Workspace, UInt32[Array, "branch 4 lane"]]:
     """The counts from each base come as four bytes of one number, by the base that it becomes."""
-    (n, width), top, branches = codes.shape, len(matrices) - 1, 2 * walk.coalescences
+    n, width = codes.shape
+    top = len(matrices) - 1
+    branches = 2 * walk.coalescences
     partials = lax.dynamic_update_slice_in_dim(space[0], tip_partials(codes, space[0]), 0, 0)
     known = lax.dynamic_update_slice_in_dim(space[1], (codes != ANY_BASE).astype(jnp.uint32), 0, 0)
 
+    # Up the tree: prune, and note at which sites a node has any known base below it.
     def ascend(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (partials, known), (left, right) = carry, (at(walk.below, 2 * j + side) for side in range(2))
-        one, other = at(partials, left), at(partials, right)
+        partials, known = carry
+        left, right = (at(walk.below, 2 * j + side) for side in range(2))
+        one = at(partials, left)
+        other = at(partials, right)
         size = add(one[:, base, None] for base in range(4)) * add(other[:, base, None] for base in range(4))
         partial = apply(at(matrices, 2 * j), one) * apply(at(matrices, 2 * j + 1), other) / size
         return set_at(partials, n + j, partial), set_at(known, n + j, at(known, left) | at(known, right))
 
     partials, known = lax.fori_loop(0, walk.coalescences, ascend, (partials, known))
 
+    # Down the tree, from the root: draw each node's base given its parent's. A branch's `pair` is 4 × the base above +
+    # the base below, and 16 more where nothing is known, which no count then matches.
     def descend(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         branch = jnp.where(done == 0, top, branches - done)
-        node, matrix = at(walk.below, branch), at(matrices, branch)[0]
+        node = at(walk.below, branch)
+        matrix = at(matrices, branch)[0]
         before = at(carry[0], at(walk.above, jnp.minimum(branch, top - 1) >> 1)) & np.uint32(3) * (done > 0)
-        inside, running = at(partials, node)[0], list[Array]()
+        inside = at(partials, node)[0]
+        running = list[Array]()
         for base in range(4):
             row = [matrix[source, base] for source in range(4)]
             chance = jnp.where(before > 1, jnp.where(before > 2, row[3], row[2]), jnp.where(before > 0, row[1], row[0]))
@@ -67,7 +76,8 @@ def _draw_chunk(
         )
         pair = 4 * before + add((drawn > each).astype(jnp.uint32) for each in running[:3]) + 16 * (1 - at(known, node))
         pairs = set_at(carry[0], branch, pair)
-        pair, source = at(pairs, branch)[None, :], np.arange(4, dtype=np.uint32)[:, None]
+        pair = at(pairs, branch)[None, :]
+        source = np.arange(4, dtype=np.uint32)[:, None]
         ones = jnp.where(pair >> 2 == source, np.uint32(1) << (8 * (pair & 3)), 0)
         return pairs, set_at(carry[1], branch, add(ones[:, k : k + LANES] for k in range(0, width, LANES)))
 

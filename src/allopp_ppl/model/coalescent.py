@@ -19,10 +19,12 @@ def log_paralogues_last(segments: Segments, tree: GeneTree) -> Float[Array, ""]:
     rates could be rerooted by calling its outgroup a paralogue."""
     if not len(tree.pendant):  # a model without strays
         return jnp.zeros(())
-    root, n = segments.of_tip[-1], tree.capacity
+    root = segments.of_tip[-1]
+    n = tree.capacity
     is_paralogue = (tree.tip_of == len(segments.of_tip) - 1) & tree.real_sequence
     joining = once(jnp.pad(is_paralogue, (0, n - 1))[tree.children].sum(1) * tree.real)
-    of_others, count = tree.real & (joining == 0), is_paralogue.sum()
+    of_others = tree.real & (joining == 0)
+    count = is_paralogue.sum()
     is_early = jnp.pad(joining > 0, (n, 0))[tree.children].any(1) & of_others
     level = jnp.where(of_others, jnp.maximum(tree.height - segments.bottom[root], 0.0), 0.0) / segments.theta[root]
     log_choices = jnp.asarray(np.log(np.arange(1, n + 1) / 2).clip(0).cumsum())[(joining == 1).sum()]
@@ -39,7 +41,8 @@ def lineages_left(tree: GeneTree, placement: Placement) -> Float[Array, " coales
 def _log_density(segments: Segments, tree: GeneTree, placement: Placement) -> Float[Array, ""]:
     """A coalescence that leaves k lineages in its segment gives −k·Λ(t) − log θ(t), and the m that leave the segment give
     −C(m,2)·Λ(top)."""
-    segment, height = placement.segment, tree.height
+    segment = placement.segment
+    height = tree.height
     gained, log_theta = climb(segments, segment, jnp.where(tree.real, height, segments.bottom[segment]))
     events = lineages_left(tree, placement) * gained + log_theta
     waiting = placement.leaving * (placement.leaving - 1) / 2 * segments.span

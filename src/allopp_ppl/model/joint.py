@@ -1,4 +1,4 @@
-"""The one joint density, as a NumPyro model."""
+"""The joint density as a NumPyro model: the priors' sites, and a factor for each other term of the target."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,26 +10,29 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 from numpyro import handlers
 from numpyro.distributions import constraints
+from numpyro.ops.provenance import eval_provenance
 
+from allopp_ppl.data.dataset import Dataset
 from allopp_ppl.data.packing import Loci
-from allopp_ppl.execution import Execution
-from allopp_ppl.model.coalescent import log_coalescent
 from allopp_ppl.model.likelihood import log_likelihood
 from allopp_ppl.model.network_counts import log_labelling
 from allopp_ppl.model.parameters import Parameters
 from allopp_ppl.model.placement import Placement, place
 from allopp_ppl.model.priors import Priors
 from allopp_ppl.model.shards import Shards
-from allopp_ppl.model.spec import LOCUS_SITES, STRAY_SITES, ModelSpec
 from allopp_ppl.model.species_prior import log_species_prior
-from allopp_ppl.model.strays import Sources, log_assignment
 from allopp_ppl.model.substitution import Process, process_of
+from allopp_ppl.model.terms.catalogue import TERMS
+from allopp_ppl.model.terms.standard import PRIOR
+from allopp_ppl.model.terms.term import Point, Shared, Term
+from allopp_ppl.plan.plan import Plan, make_plan
+from allopp_ppl.spec import HISTORY_SITES, LOCUS_SITES, STRAY_SITES, ModelSpec
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.segments import Segments, segments_of
 from allopp_ppl.trees.species_tree import Sites, Topology, active_slots, spread
 
 PRIOR_OF_SITE = {"rate": "clock_rate", "kappa_pyrimidine": "kappa"}
-GENE_SITES = ("gene_height", "branch_deviate")
+GENE_SITES = ("gene_height", "branch_deviate")  # a state holds these in its gene trees
 
 
 def _height(name: str, shape: tuple[int, ...]) -> Array:
@@ -44,33 +47,36 @@ class Model:
     spec: ModelSpec
     priors: Priors
     species: tuple[str, ...]
-    execution: Execution = Execution()
+    plan: Plan = Plan()
+    catalogue: tuple[Term, ...] = TERMS
 
-    def __call__(
-        self,
-        loci: Loci,
-        topology: Topology,
-        genes: GeneTree,
-        placement: Placement | None = None,
-        sources: Sources | None = None,
-    ) -> None:
-        """Give `placement` and `sources` if they are known."""
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """Those of the catalogue that this model has."""
+        return tuple(term for term in self.catalogue if term.applies(self.spec))
+
+    def __call__(self, loci: Loci, topology: Topology, genes: GeneTree) -> None:
         sites = self.parameters(topology)
         genes = genes._replace(height=_height("gene_height", genes.height.shape))
         if self.spec.uses("clock_sd"):
-            deviate = numpyro.sample("branch_deviate", dist.Normal(0.0, 1.0).expand(genes.deviate.shape))
-            genes = genes._replace(deviate=jnp.asarray(deviate))
-        numpyro.factor("assignment", log_assignment(self.spec, sites, loci, genes, sources))
-        numpyro.factor("coalescent", log_coalescent(self.segments(topology, sites), genes, placement))
-        numpyro.factor("likelihood", self.log_likelihood(loci, self.process(sites), genes))
+            flat = dist.ImproperUniform(constraints.real, genes.deviate.shape, ())
+            genes = genes._replace(deviate=jnp.asarray(numpyro.sample("branch_deviate", flat)))
+        point = Point(self.shared(topology, sites), loci, genes)
+        for term in self.terms:
+            if term is not PRIOR:  # which is the sum of what `parameters` has sampled
+                numpyro.factor(term.name, term(self, point))
 
     def parameters(self, topology: Topology) -> Sites:
         """The part of the model above the gene trees."""
-        spec, priors, taxa = self.spec, self.priors, self.spec.taxa
+        spec = self.spec
+        priors = self.priors
+        taxa = self.spec.taxa
         sites: dict[str, Any] = {
             "eta": numpyro.sample("eta", priors.distribution("eta")),
             "lambda": numpyro.sample("lambda", priors.distribution("lambda_")),
         }
+
+        # The species history. A slot that this topology does not use is masked out.
         for name, active in active_slots(taxa, topology).items():
             if name.startswith("theta_"):
                 shape = float(getattr(priors, f"{name.removeprefix('theta_')}_shape"))
@@ -83,6 +89,7 @@ class Model:
         numpyro.factor("species_history", log_species_prior(spec, priors, topology, history, sites["lambda"]))
         numpyro.factor("labelling", log_labelling(taxa, topology.hybridizations))
 
+        # The stray rates, the loci's parameters, and the user's own factors.
         for name in STRAY_SITES if spec.strays else ():
             sites[name] = numpyro.sample(name, priors.distribution(name))
         in_force = {}  # a hierarchical prior must sample its own sites once, even if two sites use it
@@ -99,29 +106,46 @@ class Model:
         return segments_of(self.spec.taxa, topology, spread(self.spec.taxa, topology, sites), self.spec.strays)
 
     def place(self, segments: Segments, genes: GeneTree) -> Placement:
-        return place(segments, genes, self.execution.one_kernel)
+        return place(segments, genes, self.plan.one_kernel)
 
-    def log_coalescent(self, segments: Segments, genes: GeneTree) -> Float[Array, " locus"]:
-        return log_coalescent(segments, genes, self.place(segments, genes))
+    def shared(self, topology: Topology, sites: Sites) -> Shared:
+        return Shared(topology, self.segments(topology, sites), sites)
 
     @property
     def shards(self) -> Shards:
-        return Shards(len(self.spec.loci), self.execution.shards)
+        return Shards(len(self.spec.loci), self.plan.shards)
 
     def process(self, sites: Sites) -> Process:
         """At this device's loci."""
         return self.shards.own_or_first(process_of(self.spec, sites))
 
     def log_likelihood(self, loci: Loci, process: Process, genes: GeneTree) -> Float[Array, " locus"]:
-        return log_likelihood(self.spec, self.execution, loci, process, genes)
+        return log_likelihood(self.spec, self.plan, loci, process, genes)
 
-    def computed(self, **switches: Any) -> "Model":
-        """The same model with other fields of `Execution`."""
-        return replace(self, execution=replace(self.execution, **switches))
+    def with_plan(self, data: Dataset, **options: Any) -> "Model":
+        """With the plan that suits these data. `options` are those of `make_plan`."""
+        has_extra = self.priors.extra is not None
+        plan = make_plan(self.spec, data, plain_priors=self.priors.is_plain, extra_factors=has_extra, **options)
+        return replace(self, plan=plan)
+
+    def planned(self, **fields: Any) -> "Model":
+        """The same model with other fields in its plan."""
+        return replace(self, plan=replace(self.plan, **fields))
 
     def log_prior(self, topology: Topology, sites: Sites) -> Float[Array, ""]:
         trace = traced(self.parameters, lambda site: sites[site["name"]], topology)
         return jnp.stack([term.sum() for term in log_terms(trace).values()]).sum()
+
+    def is_calibrated(self, topology: Topology, sites: Sites) -> bool:
+        """Whether a user's extra factors depend on a height or a θ, and so are stated in the reference locus's units."""
+        if (extra := self.priors.extra) is None:
+            return False
+
+        def log_extra(**sites: Array) -> list[Array]:
+            parameters = Parameters(sites, self.species, self.spec, topology, spread(self.spec.taxa, topology, sites))
+            return list(log_terms(traced(extra, lambda site: sites[site["name"]], parameters)).values())
+
+        return any(inputs & set(HISTORY_SITES) for inputs in eval_provenance(log_extra, **sites))
 
     def deterministic(self, topology: Topology, sites: Sites) -> Sites:
         """What a user's priors record with `numpyro.deterministic`."""

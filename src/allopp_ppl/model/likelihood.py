@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from allopp_ppl.data.packing import Loci
-from allopp_ppl.execution import Execution
 from allopp_ppl.model.ancestral import draw_changes, log_likelihood_given
 from allopp_ppl.model.pruning import Chunk, Walk, Workspace, prune, prune_with_gradient, workspace
-from allopp_ppl.model.spec import ModelSpec
 from allopp_ppl.model.substitution import Process, branch_lengths, root_matrix, transition_probabilities
+from allopp_ppl.plan.plan import Plan
+from allopp_ppl.spec import ModelSpec
 from allopp_ppl.trees.arrays import as_one_kernel, first, once, select
 from allopp_ppl.trees.gene_tree import GeneTree
 
@@ -31,7 +31,7 @@ def _matrices(process: Process, tree: GeneTree) -> Float[Array, "branch category
 
 
 def _over_chunks(
-    execution: Execution,
+    plan: Plan,
     gradient: bool,
     matrices: Array,
     invariant: Array | None,
@@ -44,14 +44,16 @@ def _over_chunks(
     run = prune_with_gradient if gradient else prune
     shape = loci.codes.shape[1], matrices.shape[2], loci.codes.shape[2], matrices.dtype
 
+    # On a GPU, all chunks at once.
     def batch(locus: Array, chunk: Chunk) -> tuple[Array, ...]:
         walk = Walk(walks.below[locus], walks.above[locus], walks.above.shape[1])
         return run(walk, matrices[locus], chunk, workspace(*shape))[1]
 
-    if execution.batched:
+    if plan.batched:
         results = jax.vmap(batch)(loci.locus, chunks)
         return *(jax.ops.segment_sum(x, loci.locus, len(matrices)) for x in results[:2]), *results[2:]
 
+    # On a CPU, one chunk after another through one workspace, which stays in the cache.
     def loop(
         count: Array, matrices: Array, walks: Walk, chunks: Chunk, owner: Array, listed: Array | None
     ) -> tuple[Array, ...]:
@@ -68,43 +70,42 @@ def _over_chunks(
         totals = jnp.zeros(len(matrices)), jnp.zeros_like(matrices), jnp.zeros_like(chunks.weights)
         return jax.lax.fori_loop(0, count, step, (workspace(*shape), totals[: 3 if gradient else 1]))[1]
 
-    count, listed = loci.chunks, None
+    count = loci.chunks
+    listed = None
     if wanted is not None:
         is_listed = wanted[loci.locus] & (jnp.arange(len(loci.locus)) < count)
-        count, (listed,) = is_listed.sum(), jnp.nonzero(is_listed, size=len(is_listed))
+        count = is_listed.sum()
+        (listed,) = jnp.nonzero(is_listed, size=len(is_listed))
     arguments = count, matrices, walks, chunks, loci.locus, listed
-    return as_one_kernel(loop, *arguments) if execution.one_kernel else loop(*arguments)
+    return as_one_kernel(loop, *arguments) if plan.one_kernel else loop(*arguments)
 
 
-def _in_precision(
-    execution: Execution, gradient: bool, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci
-) -> Any:
+def _in_precision(plan: Plan, gradient: bool, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci) -> Any:
     """Partials in float32 take half the time. A locus at which they would underflow is pruned again in float64."""
-    if not execution.single_precision:
-        return _over_chunks(execution, gradient, matrices, invariant, walks, loci)
-    single = _over_chunks(execution, gradient, matrices.astype(jnp.float32), invariant, walks, loci)
-    single, sound = tuple(part.astype(float) for part in single), ~jnp.isnan(single[0])
+    if not plan.single_precision:
+        return _over_chunks(plan, gradient, matrices, invariant, walks, loci)
+    single = _over_chunks(plan, gradient, matrices.astype(jnp.float32), invariant, walks, loci)
+    single = tuple(part.astype(float) for part in single)
+    sound = ~jnp.isnan(single[0])
 
     def mended() -> tuple[Array, ...]:
-        double = _over_chunks(execution, gradient, matrices, invariant, walks, loci, ~sound)
+        double = _over_chunks(plan, gradient, matrices, invariant, walks, loci, ~sound)
         return tuple(map(select, (sound, sound, sound[loci.locus]), single, double))
 
     return jax.lax.cond(sound.all(), lambda: single, mended)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _pruned(execution: Execution, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci) -> Array:
-    return _in_precision(execution, False, matrices, invariant, walks, loci)[0]
+def _pruned(plan: Plan, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci) -> Array:
+    return _in_precision(plan, False, matrices, invariant, walks, loci)[0]
 
 
-def _forward(
-    execution: Execution, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci
-) -> tuple[Array, Any]:
-    value, by_matrices, by_invariant = _in_precision(execution, True, matrices, invariant, walks, loci)
+def _forward(plan: Plan, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci) -> tuple[Array, Any]:
+    value, by_matrices, by_invariant = _in_precision(plan, True, matrices, invariant, walks, loci)
     return value, (by_matrices, None if invariant is None else by_invariant, loci.locus)
 
 
-def _backward(_: Execution, saved: Any, cotangent: Array) -> tuple[Array, Array | None, None, None]:
+def _backward(_: Plan, saved: Any, cotangent: Array) -> tuple[Array, Array | None, None, None]:
     by_matrices, by_invariant, locus = saved
     by_invariant = None if by_invariant is None else by_invariant * cotangent[locus, None]
     return by_matrices * cotangent[:, None, None, None, None], by_invariant, None, None
@@ -121,15 +122,16 @@ def log_invariant(process: Process, loci: Loci) -> Float[Array, "chunk pattern"]
 
 
 def log_likelihood(
-    spec: ModelSpec, execution: Execution, loci: Loci, process: Process, genes: GeneTree
+    spec: ModelSpec, plan: Plan, loci: Loci, process: Process, genes: GeneTree
 ) -> Float[Array, " locus"]:
     if loci.changes is not None:
         return log_likelihood_given(loci.changes, process, genes)
     invariant = log_invariant(process, loci) if spec.uses("invariant_share") else None
-    return _pruned(execution, jax.vmap(_matrices)(process, genes), invariant, jax.vmap(_walk)(genes), loci)
+    return _pruned(plan, jax.vmap(_matrices)(process, genes), invariant, jax.vmap(_walk)(genes), loci)
 
 
-def with_ancestral_bases(keys: Array, execution: Execution, loci: Loci, process: Process, genes: GeneTree) -> Loci:
+def with_ancestral_bases(keys: Array, plan: Plan, loci: Loci, process: Process, genes: GeneTree) -> Loci:
     assert loci.columns is not None
-    walks, matrices = jax.vmap(_walk)(genes), jax.vmap(_matrices)(process, genes)
-    return loci._replace(changes=draw_changes(keys, loci.columns, walks, matrices, execution.one_kernel))
+    walks = jax.vmap(_walk)(genes)
+    matrices = jax.vmap(_matrices)(process, genes)
+    return loci._replace(changes=draw_changes(keys, loci.columns, walks, matrices, plan.one_kernel))

@@ -91,7 +91,8 @@ def log_labelling(taxa: Taxa, hybridizations: Int[Any, "*number"]) -> Any:
 
 def _log_mass(taxa: Taxa) -> Float[np.ndarray, " number"]:
     """The total mass that the `events` prior gives to 1, 2, ... hybridizations: count / (free heights)!."""
-    counts, numbers = count_networks(taxa), range(1, taxa.max_hybridizations + 1)
+    counts = count_networks(taxa)
+    numbers = range(1, taxa.max_hybridizations + 1)
     mass = [log(counts[h]) - lgamma(taxa.populations + 2 * h) if h in counts else -np.inf for h in numbers]
     return np.array(mass) + log_labelling(taxa, np.array(numbers))
 
@@ -99,7 +100,8 @@ def _log_mass(taxa: Taxa) -> Float[np.ndarray, " number"]:
 def log_number_weights(taxa: Taxa, stated: Sequence[float] | str | None) -> Float[np.ndarray, " number"]:
     """What a network with 1, 2, ... hybridizations is multiplied by. By default each possible number is half as likely as
     the last. BEAST's weight is for tetraploids only."""
-    number, mass = np.arange(1, taxa.max_hybridizations + 1), _log_mass(taxa)
+    number = np.arange(1, taxa.max_hybridizations + 1)
+    mass = _log_mass(taxa)
     if stated == "beast" and max(taxa.subgenomes) == 2 and taxa.diploids:
         return -number * log(7 * taxa.diploids**0.5)
     chances = 0.5**number if stated is None or isinstance(stated, str) else np.array(stated[: len(number)], float)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from allopp_ppl.errors import InputError
-from allopp_ppl.model.spec import ModelSpec
+from allopp_ppl.spec import ModelSpec
 from allopp_ppl.trees.hybridizations import origin_heights
 from allopp_ppl.trees.species_tree import History, Sites, Topology
 
@@ -47,7 +47,8 @@ class Parameters:
     def origin_height(self, tetraploid: str, step: int = 0) -> Float[Array, ""]:
         """The height of a hybridization from which a polyploid (of any ploidy) descends. A species with k subgenomes
         descends from k − 1 of them: `step` 0 is the latest, 1 the one before, and so on."""
-        taxa, origin = self._spec.taxa, (int(self._spec.taxa.species_of_tip[self._tips((tetraploid,)).argmax()]), step)
+        taxa = self._spec.taxa
+        origin = (int(self._spec.taxa.species_of_tip[self._tips((tetraploid,)).argmax()]), step)
         if not taxa.is_network or origin not in taxa.origins:
             raise InputError(
                 f"The prior asks for step {step} of the origin of {tetraploid!r}. That needs a network, and a species with at "

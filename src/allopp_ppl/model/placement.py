@@ -28,7 +28,8 @@ def meetings(segments: Segments, tree: GeneTree) -> Int[Array, " coalescence"]:
 
 
 def _locate(segments: Segments, tree: GeneTree) -> tuple[Array, Array, Array]:
-    meeting, below = meetings(segments, tree), once(tree.node_height)[tree.children]
+    meeting = meetings(segments, tree)
+    below = once(tree.node_height)[tree.children]
     fits = (tree.height >= segments.bottom[meeting]) & (jnp.maximum(below[:, 0], below[:, 1]) < tree.height)
     segment = ascend(segments, meeting, once(jnp.where(tree.real, tree.height, 0.0)), segments.top)
     return segment, meeting, (fits | ~tree.real).all()
@@ -49,7 +50,8 @@ def _hand_up(root: Array, up: Int[Array, " segment"], counts: Counts) -> Counts:
 def place(segments: Segments, genes: GeneTree, one_kernel: bool = False) -> Placement:
     segments, genes = jax.lax.stop_gradient((segments, genes))
     segment, meeting, fits = over_loci(one_kernel, _locate, (segments,), (genes,))
-    count, size = len(segment), len(segments.top)
+    count = len(segment)
+    size = len(segments.top)
     events = jnp.concatenate([segments.of_tip[genes.tip_of], segment], 1) * count + jnp.arange(count)[:, None]
     gain = jnp.concatenate([genes.real_sequence.astype(jnp.float32), -genes.real.astype(jnp.float32)], 1)
     net = jnp.zeros(size * count, jnp.float32).at[events].add(gain, mode="promise_in_bounds").reshape(size, count)

@@ -12,7 +12,7 @@ from numpyro import handlers
 from numpyro.distributions import Distribution, constraints
 
 from allopp_ppl.errors import InputError
-from allopp_ppl.model.spec import STRAY_SITES
+from allopp_ppl.spec import STRAY_SITES
 
 if TYPE_CHECKING:
     from allopp_ppl.model.parameters import Parameters
@@ -181,7 +181,8 @@ def _check_support(name: str, prior: Any) -> None:
         if not isinstance(prior.support, type(constraints.simplex)) or prior.shape() != (size,):
             raise InputError(f"{refusal} must have the support of {size} shares that sum to 1, as a Dirichlet has.")
         return
-    low, high = getattr(prior.support, "lower_bound", -np.inf), getattr(prior.support, "upper_bound", np.inf)
+    low = getattr(prior.support, "lower_bound", -np.inf)
+    high = getattr(prior.support, "upper_bound", np.inf)
     limit = 1 if name in ("invariant_share", *STRAY_SITES) else np.inf
     if prior.is_discrete or np.any(np.asarray(low) < 0) or np.any(np.asarray(high) > limit):
         wanted = "numbers from 0 to 1, as Beta is" if limit == 1 else "positive real numbers, as LogNormal or Gamma is"

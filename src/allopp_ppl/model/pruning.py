@@ -7,9 +7,6 @@ Sums are written out as additions. A reduction would be handed to a library call
 CPU kernel that `likelihood` asks for.
 """
 
-import operator
-from collections.abc import Iterable
-from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,7 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt8
 
-RESCALE_ABOVE = 48  # sequences; with fewer, no site's likelihood comes near the smallest float64
+from allopp_ppl.thresholds import RESCALED_SEQUENCES
+from allopp_ppl.trees.arrays import add, at, set_at
+
 LANES = 8
 SMALLEST_SINGLE = 1e-30  # a likelihood below this may have lost terms to underflow in float32
 
@@ -41,18 +40,6 @@ class Workspace(NamedTuple):
 
     inside: Float[Array, "node category 4 pattern"]
     outside: Float[Array, "branch category 4 pattern"]
-
-
-def at(values: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
-
-
-def set_at(values: Array, index: Array | int, value: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(values, value, index, 0, allow_negative_indices=False)
-
-
-def add(terms: Iterable[Array]) -> Array:
-    return reduce(operator.add, terms)
 
 
 def apply(matrix: Float[Array, "category 4 4"], partial: Float[Array, "category 4 pattern"]) -> Array:
@@ -82,7 +69,8 @@ def workspace(sequences: int, categories: int, width: int, dtype: np.dtype) -> W
 def _inside(walk: Walk, matrices: Array, chunk: Chunk, partials: Array) -> tuple[Array, Array, Array]:
     """The partial likelihoods, each coalescence's scale, and the log of the product of the scales."""
     n, width = chunk.codes.shape
-    categories, rescale = matrices.shape[1], n > RESCALE_ABOVE and partials.dtype == jnp.float64
+    categories = matrices.shape[1]
+    rescale = n > RESCALED_SEQUENCES and partials.dtype == jnp.float64
 
     def step(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         partials, scales, exponent = carry
@@ -93,7 +81,9 @@ def _inside(walk: Walk, matrices: Array, chunk: Chunk, partials: Array) -> tuple
             power = 1023 - (lax.bitcast_convert_type(size, jnp.int64) >> 52)
             power = jnp.where(at(walk.above, j) == 2 * j, 0, power)  # padding adds nothing to the scale
             scale = lax.bitcast_convert_type((1023 + power) << 52, jnp.float64)
-            partial, scales, exponent = partial * scale[None, None, :], set_at(scales, j, scale), exponent + power
+            partial = partial * scale[None, None, :]
+            scales = set_at(scales, j, scale)
+            exponent = exponent + power
         return set_at(partials, n + j, partial), scales, exponent
 
     start = (
@@ -133,22 +123,26 @@ def prune_with_gradient(
     """The log likelihood, and its gradients by the matrices and by `log_invariant`."""
     partials, scales, log_scale = _inside(walk, matrices, chunk, space.inside)
     scaled, log_site, share = _sites(walk, matrices, chunk, partials, log_scale)
-    top, branches = len(matrices) - 1, 2 * walk.coalescences
+    top = len(matrices) - 1
+    branches = 2 * walk.coalescences
 
     def descend(done: Array, outside: Array) -> Array:
         """outside[b] is the derivative of the log likelihood by the message at the top of branch b."""
         branch = branches - 1 - done
-        over, sister = at(walk.above, branch >> 1), branch ^ 1
+        over = at(walk.above, branch >> 1)
+        sister = branch ^ 1
         from_above = apply(at(matrices, over).swapaxes(1, 2), at(outside, over))
         message = from_above * apply(at(matrices, sister), at(partials, at(walk.below, sister)))
         return set_at(outside, branch, message * at(scales, branch >> 1)[None, None, :] if len(scales) else message)
 
+    # The outside pass, from the root down.
     by_root = (chunk.weights * share).astype(scaled.dtype) / scaled
     seed = jnp.where((jnp.arange(4) == 0)[None, :, None], by_root[None, None, :], 0.0)
     outside = lax.fori_loop(
         0, branches, descend, set_at(space.outside, top, jnp.broadcast_to(seed, partials.shape[1:]))
     )
 
+    # A matrix's gradient is the product of the outside above it and the inside below, summed over the patterns.
     def multiply(index: Array, gradient: Array) -> Array:
         branch = jnp.where(index == branches, top, index)
         inside = at(partials, at(walk.below, branch))

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from allopp_ppl.model.network_counts import log_number_weights
 from allopp_ppl.model.priors import Priors
-from allopp_ppl.model.spec import ModelSpec
+from allopp_ppl.spec import ModelSpec
 from allopp_ppl.trees.species_tree import History, Topology, is_valid
 from allopp_ppl.trees.taxa import Taxa
 
@@ -18,7 +18,8 @@ EVENTS_SCENARIOS = np.array([0.4, 0.4, 0.2])
 
 def scenario(taxa: Taxa, topology: Topology) -> Int[Array, ""]:
     """0, 1 or 2 for A, B or C, given two diploids and one hybridization."""
-    leg, other = taxa.nodes, taxa.nodes + 1
+    leg = taxa.nodes
+    other = taxa.nodes + 1
     together = (topology.above[leg] & topology.above[other]).sum()
     return jnp.where(topology.up[leg] == topology.up[other], 2, jnp.where(together == 1, 0, 1))
 
@@ -37,8 +38,10 @@ def log_birth_death(taxa: Taxa, topology: Topology, history: History, rate: Arra
     def log_rest(height: Array) -> Array:
         return jnp.log1p(-EXTINCTION * jnp.exp(-rate * height))
 
-    root, hybrid = history.height[taxa.nodes - 1], history.height[taxa.nodes]
-    log_net, speciations = log(1 - EXTINCTION), taxa.polyploids - 1
+    root = history.height[taxa.nodes - 1]
+    hybrid = history.height[taxa.nodes]
+    log_net = log(1 - EXTINCTION)
+    speciations = taxa.polyploids - 1
     log_root = jnp.log(2 * rate) + 2 * log_net - 2 * rate * root - 3 * log_rest(root)
     height = history.height[taxa.tips : taxa.nodes]
     log_p = 2 * log_net - rate * height - 2 * log_rest(height)
@@ -50,7 +53,8 @@ def log_birth_death(taxa: Taxa, topology: Topology, history: History, rate: Arra
 
 
 def log_species_prior(spec: ModelSpec, priors: Priors, topology: Topology, history: History, rate: Array) -> Array:
-    taxa, stated = spec.taxa, priors.scenario_chances
+    taxa = spec.taxa
+    stated = priors.scenario_chances
     if spec.species_prior == "yule":
         value = log_yule(taxa, history, rate)
     elif spec.species_prior == "birth-death":

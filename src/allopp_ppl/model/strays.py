@@ -15,13 +15,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from allopp_ppl.data.packing import Loci
-from allopp_ppl.model.spec import STRAY_SITES, ModelSpec
+from allopp_ppl.spec import STRAY_SITES, ModelSpec
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.species_tree import Sites
 from allopp_ppl.trees.taxa import Taxa
 
 # Of the lognormal length that a paralogue has of its own. With a wider spread, short ones would stand in for unequal rates.
-PENDANT_MEDIAN, PENDANT_SPREAD = 0.1, 0.6
+PENDANT_MEDIAN = 0.1
+PENDANT_SPREAD = 0.6
 
 
 class Sources(NamedTuple):
@@ -63,15 +64,22 @@ def at_home(taxa: Taxa, species: Int[Array, "*sequence"], tip_of: Int[Array, "*s
 
 
 def count_sources(spec: ModelSpec, individual: Array, species: Array, tree: GeneTree) -> Sources:
-    taxa, share, real, tip_of = spec.taxa, 1 + spec.alleles, tree.real_sequence, tree.tip_of
+    taxa = spec.taxa
+    share = 1 + spec.alleles
+    real = tree.real_sequence
+    tip_of = tree.tip_of
     subgenomes = jnp.asarray(taxa.subgenomes)[species]
-    home, paralogue = at_home(taxa, species, tip_of) & real, (tip_of == taxa.tips) & real
-    foreign, log_others = real & ~home & ~paralogue, np.log(np.maximum(taxa.tips - np.array(taxa.subgenomes), 1))
+    home = at_home(taxa, species, tip_of) & real
+    paralogue = (tip_of == taxa.tips) & real
+    foreign = real & ~home & ~paralogue
+    log_others = np.log(np.maximum(taxa.tips - np.array(taxa.subgenomes), 1))
 
-    parted, earlier = home & (subgenomes > 1), np.tri(len(real), k=-1, dtype=bool)
+    parted = home & (subgenomes > 1)
+    earlier = np.tri(len(real), k=-1, dtype=bool)
     fellow = (individual[:, None] == individual[None, :]) & parted[None, :]
     is_surplus = (fellow & earlier & (tip_of[:, None] == tip_of[None, :])).sum(1) >= share
-    count, surplus = fellow.sum(1), (fellow & is_surplus[None, :]).sum(1)
+    count = fellow.sum(1)
+    surplus = (fellow & is_surplus[None, :]).sum(1)
     by_individual = jnp.asarray(_log_map_shares(max(taxa.subgenomes), share))[subgenomes, count, surplus]
     part = parted / jnp.maximum(count, 1)
     strays = jnp.stack([part * surplus, foreign, paralogue]).sum(1)
@@ -80,17 +88,9 @@ def count_sources(spec: ModelSpec, individual: Array, species: Array, tree: Gene
     return Sources(strays, others, (constant + jnp.where(paralogue, log_pendant_density(tree.pendant), 0.0)).sum())
 
 
-def sources_of(spec: ModelSpec, loci: Loci, genes: GeneTree) -> Sources | None:
-    return jax.vmap(partial(count_sources, spec))(loci.individual, loci.species, genes) if spec.strays else None
+def sources_of(spec: ModelSpec, loci: Loci, genes: GeneTree) -> Sources:
+    return jax.vmap(partial(count_sources, spec))(loci.individual, loci.species, genes)
 
 
 def stray_rates(sites: Sites) -> Float[Array, " kind"]:
     return jnp.stack([sites[name] for name in STRAY_SITES])
-
-
-def log_assignment(
-    spec: ModelSpec, sites: Sites, loci: Loci, genes: GeneTree, sources: Sources | None = None
-) -> Float[Array, " locus"]:
-    """Without strays every allowed assignment is alike, and the constant is left out."""
-    sources = sources or sources_of(spec, loci, genes)
-    return sources.log_chance(stray_rates(sites)) if sources else jnp.zeros(len(genes.size))

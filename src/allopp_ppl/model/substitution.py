@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import gammaincinv
 
-from allopp_ppl.model.spec import ModelSpec
+from allopp_ppl.spec import ModelSpec
 from allopp_ppl.trees.arrays import once
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.species_tree import Sites
@@ -17,7 +17,8 @@ from allopp_ppl.trees.species_tree import Sites
 PURINE = np.array([True, False, True, False])
 EXCHANGE = np.array([[0, 0, 1, 2], [0, 0, 3, 4], [1, 3, 0, 5], [2, 4, 5, 0]])  # AC AG AT CG CT GT
 LOG_SHAPE_RANGE = (np.log(0.01), np.log(1000.0))
-SQUARINGS, TAYLOR_TERMS = 10, 8
+SQUARINGS = 10
+TAYLOR_TERMS = 8
 
 
 class Process(NamedTuple):
@@ -72,7 +73,8 @@ def _categories(spec: ModelSpec, sites: Sites) -> tuple[Array, Array]:
 def _tn93(frequencies: Array, kappa_purine: Array, kappa_pyrimidine: Array) -> tuple[Array, Array]:
     """The three non-zero eigenvalues of the rate matrix, and their projections."""
     a, c, g, t = frequencies
-    purines, pyrimidines = a + g, c + t
+    purines = a + g
+    pyrimidines = c + t
     scale = 0.5 / (purines * pyrimidines + kappa_purine * a * g + kappa_pyrimidine * c * t)
     decay = [jnp.ones(()), purines * kappa_purine + pyrimidines, pyrimidines * kappa_pyrimidine + purines]
     same_class = PURINE[:, None] == PURINE[None, :]
@@ -106,7 +108,8 @@ def process_of(spec: ModelSpec, sites: Sites) -> Process:
     if spec.uses("exchangeabilities"):
         one = jnp.ones_like(kappa)
         exchangeabilities = override("exchangeabilities", jnp.stack([one, kappa, one, one, kappa_pyrimidine, one], 1))
-        eigenvalues, matrices = jnp.zeros((len(kappa), 0)), jax.vmap(_gtr)(frequencies, exchangeabilities)
+        eigenvalues = jnp.zeros((len(kappa), 0))
+        matrices = jax.vmap(_gtr)(frequencies, exchangeabilities)
     else:
         eigenvalues, matrices = jax.vmap(_tn93)(frequencies, kappa, kappa_pyrimidine)
     site_rate, weight = _categories(spec, sites)

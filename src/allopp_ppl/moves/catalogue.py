@@ -1,4 +1,4 @@
-"""Every move, by name. To add one, write its file and list it here."""
+"""Every move, by name. To add one, write its file, list it here, and give it turns in `plan/turns.py`."""
 
 from allopp_ppl.moves.genes import flip, recoalesce, stray, stray_clade, stray_depth, stray_outgroup
 from allopp_ppl.moves.hmc import glide, hmc

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, Int, UInt64
 from allopp_ppl.model.shards import Shards
 
 Key = UInt64[Array, "..."]
-GOLDEN, OTHER_STRIDE = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xD1B54A32D192ED03)
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+OTHER_STRIDE = np.uint64(0xD1B54A32D192ED03)
 
 
 def _mix(bits: Array) -> Array:

@@ -1,8 +1,9 @@
-"""How a move declares itself. The sweep is built from these declarations alone (see docs/sampler.md)."""
+"""How a move declares itself. The sweep is built from these declarations and the plan alone (see docs/sampler.md)."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import or_
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.joint import Model
+from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.chance import Key, locus_keys, uniforms
-from allopp_ppl.moves.workload import Effort, Workload
+from allopp_ppl.plan.turns import Effort
 
 
 class Part(NamedTuple):
@@ -21,8 +23,9 @@ class Part(NamedTuple):
     their settings share the compiled function."""
 
     function: Callable[..., Any]
+    changes: Input
     settings: Any = ()
-    prunes: bool = False  # whether it changes the topology of a gene tree, so that no ancestral bases can be held
+    rewires: bool = False  # whether it changes a gene tree's topology or root, so that no ancestral bases can be held
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,33 +33,41 @@ class Move:
     """`kernel` takes a chain to the next, and returns it with a tally. It may call on the other parts."""
 
     name: str
-    turns: Callable[[Workload], int]  # in each sweep
     kernel: Part
     proposal: Part | None = None  # from a chain to a `Proposal`
     edit: Part | None = None  # of the species history, for a proposal that rearranges it
     response: Part | None = None  # of the gene trees to the proposal
-    by_locus: bool = (
-        False  # whether the proposal leaves the species history alone, so that each locus decides for itself
-    )
-    applies: Callable[[Model], bool] = lambda _: True  # a move that does not apply is not compiled
     useful_acceptance: float = 1e-9  # below this, the move gives up some of its turns
 
     @property
-    def prunes(self) -> bool:
-        return self.kernel.prunes or bool(self.response and self.response.prunes)
+    def parts(self) -> list[Part]:
+        return [part for part in (self.kernel, self.proposal, self.edit, self.response) if part]
+
+    @property
+    def changes(self) -> Input:
+        return reduce(or_, (part.changes for part in self.parts))
+
+    @property
+    def rewires(self) -> bool:
+        return any(part.rewires for part in self.parts)
+
+    @property
+    def by_locus(self) -> bool:
+        """Given all that lies above them, the loci are independent, and each can decide for itself."""
+        return not self.changes & Input.PARAMETERS
 
 
 @dataclass(frozen=True)
 class Turn:
-    """One use of one move."""
+    """One use of one move. Which move that is, is known only when the sweep runs."""
 
     key: Key
     model: Model
     loci: Loci
-    completed: Loci  # for a move that does not prune: with ancestral bases, where the sweep draws them
+    completed: Loci  # for a move that does not rewire: with ancestral bases, where the sweep draws them
     effort: Effort
-    moves: Sequence[Move]
-    move: Int[Array, ""]  # the place in `moves` of the one whose turn it is
+    moves: Mapping[int, Move]  # all whose turn this can be, by their places in the catalogue
+    move: Int[Array, ""]  # the place of the one whose turn it is
     adapting: Bool[Array, ""]
 
     def locus_keys(self) -> Key:
@@ -66,21 +77,32 @@ class Turn:
     def locus_uniforms(self, count: int) -> Float[Array, "locus count"]:
         return jax.vmap(lambda key: uniforms(key, count))(self.locus_keys())
 
-    def holds(self, fact: Callable[[Move], bool]) -> Bool[Array, ""]:
-        """Whether something is true of this turn's move."""
-        return jnp.asarray(np.array([fact(move) for move in self.moves]))[self.move]
+    @property
+    def changes(self) -> Input:
+        """All that this turn's move may change."""
+        return reduce(or_, (move.changes for move in self.moves.values()))
 
-    def call(self, part: Callable[[Move], Part | None], *arguments: Any) -> Any:
-        """Run that part of this turn's move."""
-        parts = [part(move) if move.applies(self.model) else None for move in self.moves]
-        functions = list(dict.fromkeys(each.function for each in parts if each))
+    def _look_up(self, *values: Any) -> Array:
+        """From one value for each of `moves`, that of this turn's."""
+        table = np.full(max(self.moves) + 1, values[0])
+        table[list(self.moves)] = values
+        return jnp.asarray(table)[self.move]
+
+    def holds(self, fact: Callable[[Move], bool]) -> Bool[Array, ""] | np.bool_:
+        """Whether something is true of this turn's move. Where all `moves` agree, that is known before compiling."""
+        facts = [fact(move) for move in self.moves.values()]
+        return self._look_up(*facts) if len(set(facts)) > 1 else np.bool_(facts[0])
+
+    def call(self, part_of: Callable[[Move], Part | None], *arguments: Any) -> Any:
+        """Run that part of this turn's move. Each function is compiled once, as one branch of a switch."""
+        parts = {place: part for place, move in self.moves.items() if (part := part_of(move))}
+        functions = list(dict.fromkeys(part.function for part in parts.values()))
 
         def run(function: Callable[..., Any]) -> Any:
-            own = [each if each and each.function is function else None for each in parts]
-            filler = next(filter(None, own))
-            rows = [(each or filler).settings for each in own]
-            settings = jax.tree.map(lambda *values: jnp.asarray(np.array(values))[self.move], *rows)
-            return function(self, settings, *arguments)
+            own = {place: part for place, part in parts.items() if part.function is function}
+            turn = replace(self, moves={place: self.moves[place] for place in own})
+            settings = jax.tree.map(turn._look_up, *(part.settings for part in own.values()))
+            return function(turn, settings, *arguments)
 
-        branch = jnp.asarray(np.array([functions.index(each.function) if each else 0 for each in parts]))
-        return jax.lax.switch(branch[self.move], [partial(run, function) for function in functions])
+        branch = self._look_up(*(functions.index(parts[place].function) for place in self.moves))
+        return jax.lax.switch(branch, [partial(run, function) for function in functions])

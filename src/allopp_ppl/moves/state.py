@@ -1,6 +1,6 @@
-"""The state that moves pass along, and the Metropolis-Hastings decision that they share."""
+"""The state that moves pass along, its density under the target, and the Metropolis-Hastings decision."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,25 +8,21 @@ from jaxtyping import Array, Bool, Float
 
 from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.joint import Model
-from allopp_ppl.model.strays import log_assignment
+from allopp_ppl.model.terms.term import Input, Point, Term
+from allopp_ppl.trees.arrays import select
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.species_tree import Sites, Topology
 
+Terms = dict[str, Float[Array, "*locus"]]
+
 
 class State(NamedTuple):
+    """Between moves, `terms` holds each term's value at this very state."""
+
     topology: Topology
     sites: Sites  # the model's sites, but for those that `genes` holds
     genes: GeneTree
-    log_prior: Float[Array, ""]
-    log_coalescent: Float[Array, " locus"]
-    log_likelihood: Float[Array, " locus"]
-    log_assignment: Float[Array, " locus"]
-
-
-def by_locus(change: Callable[[Any], Any], state: State) -> State:
-    """Apply `change` to the parts that have a leading axis over the loci."""
-    genes, *densities = change((state.genes, *state[4:]))
-    return State(state.topology, state.sites, genes, state.log_prior, *densities)
+    terms: Terms
 
 
 class Tally(NamedTuple):
@@ -37,19 +33,48 @@ class Tally(NamedTuple):
     not_a_number: Float[Array, "*move"]
 
 
+def _of_loci(state: State) -> tuple[GeneTree, Terms]:
+    return state.genes, {name: value for name, value in state.terms.items() if value.ndim}
+
+
+def by_locus(change: Callable[[Any], Any], state: State) -> State:
+    """Apply `change` to the parts that have a leading axis over the loci."""
+    genes, terms = change(_of_loci(state))
+    return state._replace(genes=genes, terms=state.terms | terms)
+
+
+def select_loci(accepted: Bool[Array, " locus"], proposed: State, state: State) -> State:
+    """`state`, with the accepted loci of `proposed`."""
+    return by_locus(lambda old: select(accepted, _of_loci(proposed), old), state)
+
+
 def evaluate(
-    model: Model, loci: Loci, topology: Topology, sites: Sites, genes: GeneTree, assignment: Array | None = None
+    model: Model,
+    loci: Loci,
+    state: State,
+    changed: Input = ~Input.NOTHING,
+    current: Collection[Term] = (),
+    **known: Any,
 ) -> State:
-    """Give `assignment` if its log density is known."""
-    return State(
-        topology,
-        sites,
-        genes,
-        model.log_prior(topology, sites),
-        model.log_coalescent(model.segments(topology, sites), genes),
-        model.log_likelihood(loci, model.process(sites), genes),
-        log_assignment(model.spec, sites, loci, genes) if assignment is None else assignment,
-    )
+    """Compute again the terms that read what has `changed`, but for those whose values are `current` all the same. `known`
+    are further fields of the `Point`."""
+    point = Point(model.shared(state.topology, state.sites), loci, state.genes, **known)
+    stale = [term for term in model.terms if term.reads & changed and term not in current]
+    return state._replace(terms=state.terms | {term.name: term(model, point) for term in stale})
+
+
+def log_ratios(new: Terms, old: Terms) -> tuple[Float[Array, ""], Float[Array, " locus"]]:
+    """The change in the terms above the gene trees, and the change at each of this device's loci."""
+    changes = [new[name] - old[name] for name in sorted(new) if new[name] is not old[name]]
+    zero = jnp.zeros(())
+    return sum((x for x in changes if not x.ndim), zero), sum((x for x in changes if x.ndim), zero)
+
+
+def log_density(model: Model, state: State, at_loci: Float[Array, " locus"]) -> Float[Array, ""]:
+    """Of the whole target, over all devices, with a log Jacobian `at_loci`."""
+    values = [state.terms[term.name] for term in model.terms]
+    of_loci = sum((value for value in values if value.ndim), at_loci)
+    return sum((value for value in values if not value.ndim), model.shards.total(of_loci.sum()))
 
 
 def decide(uniform: Array, log_density_ratio: Array, log_hastings: Array) -> tuple[Bool[Array, "..."], Tally]:

@@ -9,11 +9,10 @@ import xarray as xr
 
 from allopp_ppl.data.dataset import Dataset, Locus, Sample
 from allopp_ppl.errors import InputError
-from allopp_ppl.files import replacing
-from allopp_ppl.model.spec import HISTORY_SITES, LOCUS_SITES, ModelSpec
 from allopp_ppl.results import subgenomes
+from allopp_ppl.results.twins import twins_from_segments
 from allopp_ppl.runs.convergence import scalars
-from allopp_ppl.runs.format_1 import twins_from_segments
+from allopp_ppl.spec import HISTORY_SITES, LOCUS_SITES, ModelSpec
 from allopp_ppl.trees.newick import tip_names
 from allopp_ppl.trees.taxa import Taxa, species_order, subgenomes_for
 
@@ -31,7 +30,8 @@ CONDITIONAL = (
 
 def aligned(taxa: Taxa, draws: Draws) -> Draws:
     """With the same names for the subgenomes in every draw, and with the arrays by node of the MUL-tree."""
-    shape, names = draws["parent"].shape[:2], (*BY_SEGMENT, "parent", "height", "tip_of", "site:theta_tip")
+    shape = draws["parent"].shape[:2]
+    names = (*BY_SEGMENT, "parent", "height", "tip_of", "site:theta_tip")
     flat = {name: draws[name].reshape(-1, *draws[name].shape[2:]) for name in names}
     flat = subgenomes.renamed(taxa, flat, subgenomes.align(taxa, flat["parent"], flat["height"]))
     flat |= twins_from_segments(taxa, flat)
@@ -49,7 +49,9 @@ def _group(variables: dict[str, tuple[np.ndarray, dict[str, Any]]], attrs: dict[
 
 
 def _parameters(spec: ModelSpec, data: Dataset, draws: Draws) -> xr.Dataset:
-    taxa, species, loci = spec.taxa, species_order(data.subgenomes), np.array([locus.name for locus in data.loci])
+    taxa = spec.taxa
+    species = species_order(data.subgenomes)
+    loci = np.array([locus.name for locus in data.loci])
     variables: dict[str, Any] = {name: (values, {}) for name, values in scalars(draws).items()}
     rate = np.insert(draws.get("site:rate", draws["log_likelihood"][..., :0]), spec.reference, 1.0, -1)
     variables |= {"rate": (rate, {"locus": loci}), "gene_root_height": (draws["gene_root_height"], {"locus": loci})}
@@ -62,7 +64,8 @@ def _parameters(spec: ModelSpec, data: Dataset, draws: Draws) -> xr.Dataset:
     populations = {"species": species} if taxa.is_network else {"tip": tip_names(species, taxa.subgenomes)}
     variables["theta_tip"] = draws["site:theta_tip"], populations
     if taxa.is_network:
-        tips, tetraploids = taxa.first_tip[taxa.diploids :], {"tetraploid": species[taxa.diploids :]}
+        tips = taxa.first_tip[taxa.diploids :]
+        tetraploids = {"tetraploid": species[taxa.diploids :]}
         variables["origin_height"] = draws["hybrid_height"][..., tips], tetraploids
         variables["theta_hybrid"] = draws["theta_hybrid"][..., tips], tetraploids
         if earlier := [column for column, (_, step) in enumerate(taxa.origins) if step]:
@@ -153,9 +156,12 @@ def build(
 
 
 def write_netcdf(idata: xr.DataTree, path: Path) -> None:
-    """Made in memory first: HDF5 does not recover from a write that fails."""
-    with replacing(path) as part:
-        part.write_bytes(idata.to_netcdf(engine="h5netcdf"))
+    """Made in memory first: HDF5 does not recover from a write that fails. It tests the numbers' checksums as it reads."""
+    checked = idata.copy()
+    for variable in (each for group in checked.subtree for each in group.variables.values()):
+        if variable.dtype.kind in "fiu" and variable.ndim and variable.size:
+            variable.encoding = {"fletcher32": True}
+    path.write_bytes(checked.to_netcdf(engine="h5netcdf"))
 
 
 def read_netcdf(path: Path) -> xr.DataTree:
@@ -167,7 +173,8 @@ def read_netcdf(path: Path) -> xr.DataTree:
         with xr.open_datatree(path, engine="h5netcdf") as stored:
             idata = stored.load()
         version = int(idata.attrs["format_version"])
-    except (OSError, ValueError, KeyError) as error:
+        json.loads(idata.attrs["run"])
+    except Exception as error:  # HDF5 raises many kinds for a damaged file
         raise InputError(
             f"{path}: not a whole result of allopp-ppl ({error}). Write it again by running with --resume."
         ) from None

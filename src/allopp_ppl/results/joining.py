@@ -50,7 +50,10 @@ def _moves(runs: list[Posterior]) -> dict[str, dict[str, float]]:
 def joined(runs: list[Posterior]) -> xr.DataTree:
     """Longer runs are thinned evenly to the length of the shortest. The prior and the predictive checks are the first run's."""
     _check(runs)
-    first, length = runs[0], min(run.shape[1] for run in runs)
+    first = runs[0]
+    length = min(run.shape[1] for run in runs)
+
+    # Set the chains side by side.
     groups = dict(first.groups)
     for name in BY_DRAW:
         parts = [
@@ -60,7 +63,10 @@ def joined(runs: list[Posterior]) -> xr.DataTree:
             [part.assign_coords(draw=np.arange(length)) for part in parts], "chain", data_vars="all", join="exact"
         )
         groups[name] = whole.assign_coords(chain=np.arange(whole.sizes["chain"]))
-    trees, posterior = groups["trees"], groups["posterior"]
+
+    # Each run named the subgenomes in its own way, so they are aligned again.
+    trees = groups["trees"]
+    posterior = groups["posterior"]
     draws = {name: trees[name].values for name in (*BY_SEGMENT, "parent", "height", "tip_of")}
     draws = aligned(first.taxa, {**draws, "site:theta_tip": posterior["theta_tip"].values})
     groups["trees"] = trees.assign(
@@ -68,6 +74,7 @@ def joined(runs: list[Posterior]) -> xr.DataTree:
     )
     groups["posterior"] = posterior.assign(theta_tip=(posterior["theta_tip"].dims, draws["site:theta_tip"]))
 
+    # Judge convergence afresh, over all the chains.
     record = first.record | {
         "settings": first.settings | {"chains": trees.sizes["chain"]},
         "seeds": [seed for run in runs for seed in run.record.get("seeds", [run.record["seed"]])],

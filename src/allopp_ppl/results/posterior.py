@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
+from allopp_ppl.claims.histories import ARRAYS, Histories
+from allopp_ppl.claims.precision import ess_and_r_hat
 from allopp_ppl.results.inference_data import BY_SEGMENT, data_of
 from allopp_ppl.runs import format_1
-from allopp_ppl.runs.convergence import MAIN, Evidence, ess_and_r_hat
-from allopp_ppl.trees.clades import tips_below
+from allopp_ppl.runs.convergence import MAIN, Evidence, stated_units
 from allopp_ppl.trees.network import Network
 from allopp_ppl.trees.newick import tip_names
 from allopp_ppl.trees.taxa import Taxa, species_order
@@ -25,30 +26,32 @@ def hpd(values: np.ndarray, mass: float = 0.95) -> tuple[float, float]:
     return float(ordered[start]), float(ordered[start + span])
 
 
-class Posterior:
+def _with_calibration(record: dict[str, Any]) -> dict[str, Any]:
+    """Earlier releases did not record whether extra factors were calibrations, and showed heights in another unit than theirs."""
+    if "calibrated" not in record and "extra" in record["settings"]["priors"]:
+        return record | {"calibrated": True, "height_unit": "reference locus"}
+    return record
+
+
+class Posterior(Histories):
     def __init__(self, idata: xr.DataTree) -> None:
         self.idata = idata
-        self.record: dict[str, Any] = json.loads(idata.attrs["run"])
+        self.record: dict[str, Any] = _with_calibration(json.loads(idata.attrs["run"]))
         self.settings: dict[str, Any] = format_1.with_released_model(self.record["settings"])
         self.data = data_of(idata, self.record)
-        self.species = species_order(self.data.subgenomes)
-        self.taxa = Taxa(
-            tuple(self.data.subgenomes[name] for name in self.species),
-            self.record["max_hybridizations"],
-            self.settings["root"] == "free",
-        )
-        self.tips = tip_names(self.species, self.taxa.subgenomes)
-        self.species_of_tips = [self.species[index] for index in self.taxa.species_of_tip]
+        species = species_order(self.data.subgenomes)
+        subgenomes = tuple(self.data.subgenomes[name] for name in species)
+        taxa = Taxa(subgenomes, self.record["max_hybridizations"], self.settings["root"] == "free")
+
         self.groups = {name: group.to_dataset() for name, group in idata.children.items()}
-        self.shape = self.groups["posterior"]["eta"].shape
         if "up" not in (trees := self.groups["trees"]):
             old = {name: trees.get(name, trees["height"] * np.nan).values for name in format_1.BY_NODE}
-            new = format_1.segments_from_twins(self.taxa, old)
+            new = format_1.segments_from_twins(taxa, old)
             self.groups["trees"] = trees.assign(
                 {name: (("chain", "draw", "segment"), new[name]) for name in BY_SEGMENT}
             )
-        self.parent, self.height = self.trees("parent"), self.trees("height")
-        self.up, self.lineage, self.segment_height = map(self.trees, BY_SEGMENT[:3])
+        super().__init__(taxa, species, {name: self.groups["trees"][name].values for name in ARRAYS})
+        self.tips = tip_names(species, subgenomes)
         self.sequence_start = np.cumsum([0, *(len(locus.samples) for locus in self.data.loci)])
 
     def trees(self, name: str) -> np.ndarray:
@@ -56,22 +59,14 @@ class Posterior:
         return values.reshape(-1, *values.shape[2:])
 
     @cached_property
-    def below(self) -> Bool[np.ndarray, "draw node tip"]:
-        return tips_below(self.parent)
+    def mean_rate(self) -> Float[np.ndarray, " draw"]:
+        """What a height at the reference locus is multiplied by at the average locus."""
+        return self.groups["posterior"]["rate"].values.mean(2).ravel()
 
-    @cached_property
-    def crossings(self) -> Int[np.ndarray, "draw node"]:
-        """The hybridizations on the branch above each node of the MUL-tree."""
-        count, at = np.zeros(self.parent.shape, int), self.up[:, : self.taxa.nodes]
-        while (is_leg := at >= self.taxa.nodes).any():
-            count, at = count + is_leg, np.where(is_leg, np.take_along_axis(self.up, at, 1), at)
-        return count
-
-    @cached_property
+    @property
     def unit(self) -> Float[np.ndarray, " draw"]:
-        """What heights are multiplied by where they are shown: with many loci, the mean clock rate."""
-        rates = self.groups["posterior"]["rate"].values
-        return rates.mean(2).ravel() if self.is_averaged else np.ones(len(self.parent))
+        """What heights are multiplied by where they are shown."""
+        return self.mean_rate if self.is_averaged else np.ones(len(self.parent))
 
     @property
     def is_averaged(self) -> bool:
@@ -84,24 +79,11 @@ class Posterior:
             self.up[draw], self.lineage[draw], self.segment_height[draw], self.trees("segment_theta")[draw], tips
         )
 
-    def origin(self, tip: int) -> Int[np.ndarray, " draw"]:
-        """The lineage above a polyploid that ends in its latest hybridization."""
-        every = np.arange(len(self.up))
-        return self.lineage[every, (self.below[:, :, tip] & (self.crossings > 0)).argmax(1)]
-
     def evidence(self) -> Evidence:
-        group, trees = self.groups["posterior"], self.groups["trees"]
+        group = self.groups["posterior"]
+        units = stated_units(self.mean_rate.reshape(self.shape), self.is_averaged, bool(self.record.get("units")))
         series = {name: group[name].values for name in MAIN if name in group}
-        for name in ("origin_height", "earlier_origin_height") if self.taxa.max_hybridizations > 1 else ():
-            for column in group[name].transpose(group[name].dims[2], ...) if name in group else ():
-                series[f"the origin of {column[group[name].dims[2]].item()}"] = column.values
-        arrays = {name: trees[name].values for name in ("parent", "height", "up")}
-        return Evidence(self.taxa, series, arrays, "scenarios" not in self.settings["priors"])
-
-    def polyploids(self) -> dict[str, Int[np.ndarray, " subgenome"]]:
-        """The tips of each polyploid species."""
-        ranges = zip(self.species, self.taxa.first_tip, self.taxa.subgenomes, strict=True)
-        return {name: first + np.arange(count) for name, first, count in ranges if count > 1}
+        return Evidence(self, series, "scenarios" not in self.settings["priors"], units)
 
     def chance(self, holds: Bool[np.ndarray, " draw"], with_error: bool = True) -> dict[str, float]:
         """A probability, and its Monte Carlo standard error."""

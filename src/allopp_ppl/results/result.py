@@ -18,11 +18,13 @@ from allopp_ppl.data.dataset import Dataset
 from allopp_ppl.errors import InputError
 from allopp_ppl.results.files import tree_files
 from allopp_ppl.results.files.phased import write_phased
-from allopp_ppl.results.inference_data import read_netcdf, write_netcdf
+from allopp_ppl.results.inference_data import read_netcdf
 from allopp_ppl.results.joining import joined
 from allopp_ppl.results.posterior import Posterior
-from allopp_ppl.results.summaries import frequencies, statistics, summary_trees, words
+from allopp_ppl.results.summaries import frequencies, statistics, summary_trees
 from allopp_ppl.results.summaries.strays import STRAY_COLUMNS
+from allopp_ppl.results.words.answer import answer
+from allopp_ppl.runs.folder import POSTERIOR
 from allopp_ppl.settings import units_of
 
 if TYPE_CHECKING:
@@ -83,7 +85,7 @@ class Result:
 
     def with_units(self, mutation_rate: float, generation_time: float = 1.0) -> "Result":
         """The same result, with heights also in years and θ also in individuals. The mutation rate is for each site and
-        generation (at the average locus from 20 loci, else at the reference locus), and the generation time is in years."""
+        generation, at the locus in whose units heights are shown, and the generation time is in years."""
         idata = self.idata.copy()
         idata.attrs["run"] = json.dumps({**self._posterior.record, "units": units_of(mutation_rate, generation_time)})
         return Result(idata)
@@ -191,17 +193,18 @@ class Result:
 
     def write_summaries(self, folder: str | PathLike[str], figure_formats: Sequence[str] = ()) -> None:
         """Write all that follows from `posterior.nc`. `figure_formats` ("pdf", "svg", "png") asks for every plot as a file."""
-        from allopp_ppl.results.files.folder import write_summaries
+        from allopp_ppl.results.files.folder import write_results
 
-        write_summaries(Path(folder), self._summary, self._tree, self._figures, figure_formats)
+        write_results(Path(folder), self._summary, self._tree, self._figures, figure_formats, with_draws=False)
 
     def save(self, folder: str | PathLike[str], figure_formats: Sequence[str] = ()) -> None:
-        """Write `posterior.nc` and the summaries, in place of any that the folder has."""
-        write_netcdf(self.idata, Path(folder, "posterior.nc"))
-        self.write_summaries(folder, figure_formats)
+        """Write `posterior.nc` and the summaries, in place of any that allopp-ppl wrote there before."""
+        from allopp_ppl.results.files.folder import write_results
+
+        write_results(Path(folder), self._summary, self._tree, self._figures, figure_formats, with_draws=True)
 
     def __repr__(self) -> str:
-        return words.answer(self._summary)
+        return answer(self._summary)
 
     def _repr_html_(self) -> str:
         picture = f'<img alt="The summary network" style="max-width:100%" src="{self._figures.data_url("network")}">'
@@ -210,7 +213,7 @@ class Result:
 
 def load_result(path: str | PathLike[str]) -> Result:
     """Open the folder of a run, or its `posterior.nc`."""
-    return Result(read_netcdf(Path(path) if Path(path).is_file() else Path(path, "posterior.nc")))
+    return Result(read_netcdf(Path(path) if Path(path).is_file() else Path(path, POSTERIOR)))
 
 
 def join_results(results: Sequence[Result]) -> Result:

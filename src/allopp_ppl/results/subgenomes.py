@@ -22,7 +22,8 @@ def meeting_nodes(
     parent: np.ndarray, below: Bool[np.ndarray, "tree node tip"], tip: int
 ) -> Int[np.ndarray, "tree tip"]:
     """Where `tip` meets every tip."""
-    every, node = np.arange(len(parent)), np.full(len(parent), tip)
+    every = np.arange(len(parent))
+    node = np.full(len(parent), tip)
     meeting = np.full(below[:, 0].shape, -1)
     while (meeting < 0).any():
         meeting = np.where((meeting < 0) & below[every, node], node[:, None], meeting)
@@ -31,7 +32,8 @@ def meeting_nodes(
 
 
 def _best_orders(features: Features, reference: np.ndarray) -> Int[np.ndarray, "tree subgenome"]:
-    gain, count = np.einsum("nf,tof->tno", reference, features), len(reference)
+    gain = np.einsum("nf,tof->tno", reference, features)
+    count = len(reference)
     if count > 4:
         return np.array([linear_sum_assignment(each, maximize=True)[1] for each in gain])
     orders = np.array(list(permutations(range(count))))
@@ -53,11 +55,11 @@ def align(taxa: Taxa, parent: np.ndarray, height: np.ndarray) -> Int[np.ndarray,
 
     A subgenome is known by the heights at which it meets the nearest subgenome of every other species, and each subgenome
     of the species that are matched already. Those whose subgenomes differ most go first."""
-    below, every, relative = tips_below(parent), np.arange(len(parent))[:, None], height / height[:, -1:]
-    source, letter = (
-        np.tile(np.arange(taxa.tips), (len(parent), 1)),
-        np.arange(taxa.tips) - taxa.first_tip[taxa.species_of_tip],
-    )
+    below = tips_below(parent)
+    every = np.arange(len(parent))[:, None]
+    relative = height / height[:, -1:]
+    source = np.tile(np.arange(taxa.tips), (len(parent), 1))
+    letter = np.arange(taxa.tips) - taxa.first_tip[taxa.species_of_tip]
 
     def meetings(species: int) -> tuple[Features, Features]:
         own = np.flatnonzero(taxa.species_of_tip == species)
@@ -90,7 +92,8 @@ def renumbering(taxa: Taxa, parent: np.ndarray, source: Int[np.ndarray, "tree ti
 
 def renamed(taxa: Taxa, draws: dict[str, np.ndarray], source: np.ndarray) -> dict[str, np.ndarray]:
     """The arrays of the history and the assignment, with the one leading axis draw, under those names."""
-    every, passages = np.arange(len(source))[:, None], np.tile(np.arange(taxa.nodes, taxa.segments), (len(source), 1))
+    every = np.arange(len(source))[:, None]
+    passages = np.tile(np.arange(taxa.nodes, taxa.segments), (len(source), 1))
     old = np.hstack([renumbering(taxa, draws["parent"], source), passages])
     new = np.argsort(old, 1).astype(np.int16)
     moved = {name: draws[name][every, old] for name in ("up", "lineage", "segment_height", "segment_theta")}

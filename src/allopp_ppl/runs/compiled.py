@@ -11,13 +11,14 @@ import pickle
 import platform
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib
+import jaxlib.utils
 import numpyro
 import platformdirs
 from filelock import FileLock
@@ -27,8 +28,16 @@ from allopp_ppl.files import replacing
 
 CACHE_BYTES = 2_000_000_000
 IN_MEMORY = 8
+FATAL = 3  # a level of XLA's log
 SOURCE_FRAMES = "jax_traceback_in_locations_limit"
-TRACED_FOLDERS = ("trees", "model", "moves", "sampler")
+TRACED = (
+    "thresholds.py",
+    "spec.py",
+    "runs/devices.py",
+    *(f"{name}/**/*.py" for name in ("trees", "model", "moves", "sampler")),
+)
+ENTRY = "[0-9a-f]" * 32 + ".xla"  # the cache deletes no other file
+DIGEST_BYTES = 32
 # Library calls and threads cost more than they save on arrays this small, and the chains have the cores already.
 UNWANTED_PASSES = ["cpu-parallel-task-assigner", "tree_reduction_rewriter"]
 if jax.__version_info__ < (0, 11):
@@ -36,6 +45,7 @@ if jax.__version_info__ < (0, 11):
     # These take a round of simplification for each level of nested loops, and a sweep gains nothing by them.
     UNWANTED_PASSES += ["simplify-while-loops", "while-loop-invariant-code-motion", "while-loop-constant-sinking"]
     UNWANTED_PASSES += ["simplify-conditional", "reshape-mover"]
+SMALL_LOOPS = "small-while-loop-hoisting"
 CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
@@ -46,6 +56,8 @@ CPU_OPTIONS = {
 
 _loaded: dict[str, Any] = {}
 _tracing = threading.RLock()
+_quieting = threading.Lock()
+_quiet: list[bool] = []  # one for each compilation under way
 
 
 def cache_folder() -> Path:
@@ -55,7 +67,7 @@ def cache_folder() -> Path:
 def source_files() -> list[Path]:
     """Those from which a compiled function can be traced."""
     package = Path(__file__).parents[1]
-    return sorted(file for folder in TRACED_FOLDERS for file in (package / folder).rglob("*.py"))
+    return sorted(file for pattern in TRACED for file in package.glob(pattern))
 
 
 @cache
@@ -75,7 +87,8 @@ def _environment() -> str:
 def _tracing_quickly() -> Iterator[None]:
     """A quarter of tracing would go to collecting garbage that is not there, and to noting each operation's source line."""
     with _tracing:  # the switches are the whole process's
-        collects, frames = gc.isenabled(), jax.config.values[SOURCE_FRAMES]
+        collects = gc.isenabled()
+        frames = jax.config.values[SOURCE_FRAMES]
         gc.disable()
         jax.config.update(SOURCE_FRAMES, 0)
         try:
@@ -86,25 +99,68 @@ def _tracing_quickly() -> Iterator[None]:
                 gc.enable()
 
 
+@contextmanager
+def _without_banners() -> Iterator[None]:
+    """After two minutes XLA logs an error that asks the user to file a bug. A real failure is an exception."""
+    if jax.config.values["jax_logging_level"] not in (None, "NOTSET"):  # the user wants XLA's log
+        yield
+        return
+    with _quieting:
+        _quiet.append(True)
+        jaxlib.utils.absl_set_min_log_level(FATAL)
+    try:
+        yield
+    finally:
+        with _quieting:
+            _quiet.pop()
+            if not _quiet:
+                jaxlib.utils.absl_set_min_log_level(int(os.environ.get("TF_CPP_MIN_LOG_LEVEL", 1)))
+
+
+def _after_failure(options: dict[str, Any], message: str) -> dict[str, Any]:
+    """Options with which the compilation may succeed."""
+    passes = options.get("xla_disable_hlo_passes", "")
+    # XLA makes one kernel of any loop whose arrays are tiny, and then fails if it holds a barrier. Only XLA knows which loops
+    # those are, and the pass saves an eighth of a small sweep's time, so it is given up only then.
+    if "opt-barrier" in message and passes and SMALL_LOOPS not in passes:
+        return options | {"xla_disable_hlo_passes": f"{passes},{SMALL_LOOPS}"}
+    return {name: value for name, value in options.items() if name not in message}  # a later XLA may have dropped one
+
+
 def _compile(lowered: Any, device: Any, seldom: bool) -> Any:
-    options = (
-        CPU_OPTIONS | ({"xla_backend_optimization_level": 0} if seldom else {}) if device.platform == "cpu" else {}
-    )
+    options = CPU_OPTIONS | ({"xla_backend_optimization_level": 0} if seldom else {})
+    options = options if device.platform == "cpu" else {}
     while True:
         try:
-            return lowered.compile(options)
-        except jax.errors.JaxRuntimeError as error:  # a later XLA may have dropped an option
-            known = {name: value for name, value in options.items() if name not in str(error)}
-            if known == options:
+            with _without_banners():
+                return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            others = _after_failure(options, str(error))
+            if others == options:
                 raise
-            options = known
+            options = others
+
+
+def _load(file: Path, devices: list[Any]) -> Any:
+    content = file.read_bytes()
+    payload = content[DIGEST_BYTES:]
+    if hashlib.sha256(payload).digest() != content[:DIGEST_BYTES]:
+        raise ValueError("damaged code must not be run")
+    code, inputs, outputs = pickle.loads(payload)
+    executable = serialize_executable.deserialize_and_load(
+        code, inputs, outputs, backend=devices[0].client, execution_devices=devices
+    )
+    with suppress(OSError):  # the cache may be read-only
+        file.touch()
+    return executable
 
 
 def _store(file: Path, executable: Any) -> None:
+    payload = pickle.dumps(serialize_executable.serialize(executable))
     with replacing(file) as part:
-        part.write_bytes(pickle.dumps(serialize_executable.serialize(executable)))
+        part.write_bytes(hashlib.sha256(payload).digest() + payload)
     total = 0
-    for kept in sorted(file.parent.glob("[!.]*.xla"), key=lambda each: -each.stat().st_mtime):
+    for kept in sorted(file.parent.glob(ENTRY), key=lambda each: -each.stat().st_mtime):
         total += kept.stat().st_size
         if total > CACHE_BYTES:
             kept.unlink()
@@ -118,12 +174,7 @@ def _through_cache(file: Path, make: Callable[[], Any], devices: list[Any]) -> A
         lock.acquire()
     try:
         with suppress(Exception):
-            code, inputs, outputs = pickle.loads(file.read_bytes())
-            executable = serialize_executable.deserialize_and_load(
-                code, inputs, outputs, backend=devices[0].client, execution_devices=devices
-            )
-            file.touch()
-            return executable
+            return _load(file, devices)
         executable = make()
         with suppress(Exception):
             _store(file, executable)
@@ -138,26 +189,33 @@ def compile_once(
     description: str | None,
     devices: list[Any],
     seldom: bool = False,
+    meanwhile: Callable[[Any], None] | None = None,
 ) -> Any:
     """`description` must determine the function. Without one, it is traced to find out what it is. A function that is
-    `seldom` called is not optimised."""
+    `seldom` called is not optimised. If it must be compiled, `meanwhile` is called with the shapes of its results."""
 
     @cache
     def lowered() -> Any:
         with jax.default_device(devices[0]), _tracing_quickly():
             return jax.jit(function).lower(*arguments)
 
+    def make() -> Any:
+        if meanwhile is None:
+            return _compile(lowered(), devices[0], seldom)
+        with ThreadPoolExecutor(1) as pool:
+            executable = pool.submit(_compile, lowered(), devices[0], seldom)
+            meanwhile(lowered().out_info)
+            return executable.result()
+
     # A callback is a pointer to a function of this process, whose code the traced text does not show.
     spans_hosts = len({device.process_index for device in devices}) > 1
     if spans_hosts or (description is None and "callback" in lowered().as_text(debug_info=False)):
-        return _compile(lowered(), devices[0], seldom)
+        return make()
     shapes = jax.tree.map(lambda x: (x.shape, str(x.dtype)), arguments)
     identity = repr((_environment(), description or lowered().as_text(), shapes, str(devices), devices[0].device_kind))
     key = hashlib.sha256(identity.encode()).hexdigest()[:32]
     if key not in _loaded:
         for old in list(_loaded)[: max(0, len(_loaded) + 1 - IN_MEMORY)]:
             _loaded.pop(old, None)
-        _loaded[key] = _through_cache(
-            cache_folder() / f"{key}.xla", lambda: _compile(lowered(), devices[0], seldom), devices
-        )
+        _loaded[key] = _through_cache(cache_folder() / f"{key}.xla", make, devices)
     return _loaded[key]

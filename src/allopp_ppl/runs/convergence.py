@@ -1,15 +1,16 @@
-"""The main statistics of a run, and the rule that says when they have converged."""
+"""The rule that says when a run has converged: it watches the main statistics, and every figure that the answer states."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
+from allopp_ppl.claims.histories import ARRAYS, Histories, by_frequency
+from allopp_ppl.claims.parentage import has_parents
+from allopp_ppl.claims.precision import Series, Verdict, of_probability, of_quantity
 from allopp_ppl.trees.clades import clade_codes, clade_shares
-from allopp_ppl.trees.taxa import Taxa
 
-Series = Float[np.ndarray, "chain draw"]
 MAIN = (
     "likelihood",
     "root_height",
@@ -22,49 +23,42 @@ MAIN = (
 )
 THETAS = ("site:theta_tip", "site:theta_rootward", "site:theta_hybrid")
 FIELDS = (
-    "parent",
-    "up",
-    "origin_height",
-    "height",
+    *ARRAYS,
+    *THETAS,
     "log_likelihood",
     "log_prior",
     "log_coalescent",
     "site:eta",
     "site:lambda",
     "site:hybrid_height",
-    *THETAS,
+    "site:rate",
 )
-
+STATED = 3  # the answer gives so many topologies, and so many parentages of each polyploid
+RAREST_CLADE = 0.005  # of those that are listed
 # A clade whose stem is under a tenth of its usual length in so many draws cannot be certain, however long a chain keeps it.
-NEAR_ZERO, OFTEN, FEWEST_CHANGES = 0.1, 0.03, 6
+NEAR_ZERO = 0.1
+OFTEN = 0.03
+FEWEST_CHANGES = 6
+FROZEN = Verdict(0.0, 1.0, "a clade on a very short branch, which the chains do not leave")
 
 
 class Evidence(NamedTuple):
-    taxa: Taxa
-    series: Mapping[str, Series]
-    trees: Mapping[str, np.ndarray]  # `parent`, `height` and `up`, with the axes chain and draw
+    histories: Histories
+    series: Mapping[str, Series]  # the log's columns
     any_topology: bool  # whether the prior is known to allow every neighbour of a topology
+    units: Mapping[str, Series | float]  # those in which heights are stated, each as a factor on the reference locus's
 
 
-class Verdict(NamedTuple):
-    ess: float  # the smallest
-    r_hat: float  # the largest
-    slowest: str
-
-    def record(self) -> dict[str, Any]:
-        return {"ess": self.ess, "r_hat": self.r_hat if np.isfinite(self.r_hat) else None, "slowest": self.slowest}
-
-    def meets(self, target: int) -> bool:
-        return self.ess >= target and self.r_hat <= r_hat_limit(target)
-
-
-def r_hat_limit(target: int) -> float:
-    return 1.01 if target >= 400 else 1.02
+def stated_units(mean_rate: Series, is_averaged: bool, has_dates: bool) -> dict[str, Series | float]:
+    """Dates at the reference locus come with those at the average one."""
+    units: dict[str, Series | float] = {} if is_averaged else {"": 1.0}
+    return units | ({" at the average locus": mean_rate} if is_averaged or has_dates else {})
 
 
 def scalars(draws: Mapping[str, np.ndarray]) -> dict[str, Series]:
     """The log's columns that belong to no locus, from draws with the axes chain and draw."""
-    height, likelihood = draws["height"], draws["log_likelihood"].sum(-1)
+    height = draws["height"]
+    likelihood = draws["log_likelihood"].sum(-1)
     prior = draws["log_prior"] + draws["log_coalescent"]
     series = {
         "posterior": prior + likelihood,
@@ -84,91 +78,92 @@ def scalars(draws: Mapping[str, np.ndarray]) -> dict[str, Series]:
     return series
 
 
-def origin_series(taxa: Taxa, species: Sequence[str], heights: np.ndarray) -> dict[str, Series]:
-    """The height of every hybridization in each polyploid's ancestry, where there can be several."""
-    return {
-        f"the origin of {species[index]}" + (f", step {step}" if step else ""): heights[..., column]
-        for column, (index, step) in enumerate(taxa.origins if taxa.max_hybridizations > 1 else ())
-    }
+def clade_verdicts(evidence: Evidence) -> Iterator[tuple[np.uint64, Series, Verdict]]:
+    """The code, the presence and the verdict of each clade that is listed.
 
-
-def ess_and_r_hat(series: Series) -> tuple[float, float]:
-    """The lower of the bulk's and the mean's ESS, and rank-normalised split R-hat. A constant has nothing left to learn."""
-    from arviz_stats.base import array_stats
-
-    series = np.asarray(series, float)
-    if series.shape[1] < 8:
-        return 0.0, np.inf
-    if np.ptp(series) == 0:
-        return float(series.size), 1.0
-    halves = series if len(series) > 1 else series[:, series.shape[1] % 2 :].reshape(2, -1)
-    is_discrete = (series == series.round()).all()  # ranks about the median say nothing then
-    with np.errstate(all="ignore"):
-        ess = min(
-            float(array_stats.ess(series, method=method)) for method in (["mean"] if is_discrete else ["bulk", "mean"])
-        )
-        r_hat = float(array_stats.rhat(halves, method="split" if is_discrete else "rank"))
-    return float(np.nan_to_num(ess)), r_hat if np.isfinite(r_hat) else np.inf
-
-
-def open_clades(evidence: Evidence) -> Iterator[tuple[np.uint64, Series, bool]]:
-    """The code and the presence of each clade that is not settled, and whether the chains are frozen on it.
-
-    Those are the clades with a probability between 0.1 and 0.9, and those that the chains have hardly ever left although
-    the stem often shrinks to nothing, where the two other resolutions must be about as good."""
-    taxa, shape = evidence.taxa, evidence.trees["parent"].shape[:2]
-    parent, height, up = (evidence.trees[name].reshape(shape[0] * shape[1], -1) for name in ("parent", "height", "up"))
+    The chains are *frozen* on a clade, with an ESS of 0, if they have hardly ever left it although its stem often shrinks to
+    nothing, where the two other resolutions must be about as good."""
+    histories = evidence.histories
+    taxa = histories.taxa
     inner = slice(taxa.tips, taxa.nodes - 1)
-    codes, stem = (
-        clade_codes(parent, taxa.species_of_tip)[:, inner],
-        (np.take_along_axis(height, parent, 1) - height) / height[:, -1:],
-    )
+    codes = clade_codes(histories.parent, taxa.species_of_tip)[:, inner]
+    height = histories.height
+    stem = ((np.take_along_axis(height, histories.parent, 1) - height) / height[:, -1:])[:, inner]
     # No interchange crosses a hybridization, and the rule for the root may forbid one.
-    crossable = up[:, inner] < taxa.nodes - (taxa.is_network and not taxa.free_root)
+    crossable = histories.up[:, inner] < taxa.nodes - (taxa.is_network and not taxa.free_root)
+
     for code, share in zip(*clade_shares(codes), strict=True) if codes.size else ():
-        if share < 0.1:
+        if share < RAREST_CLADE:
             continue
         found = codes == code
-        presence, lengths = found.any(1).reshape(shape), stem[:, inner][found]
-        if share <= 0.9:
-            yield code, presence, False
-        elif evidence.any_topology and (presence[:, 1:] != presence[:, :-1]).sum() < FEWEST_CHANGES:
-            if ((lengths < NEAR_ZERO * lengths.mean()) & crossable[found]).mean() >= OFTEN:
-                yield code, presence, True
+        presence = found.any(1).reshape(histories.shape)
+        is_kept = share > 0.9 and (presence[:, 1:] != presence[:, :-1]).sum() < FEWEST_CHANGES
+        shrinks = ((stem[found] < NEAR_ZERO * stem[found].mean()) & crossable[found]).mean() >= OFTEN
+        if evidence.any_topology and is_kept and shrinks:
+            yield code, presence, FROZEN
+        else:
+            yield code, presence, of_probability("a clade", presence)
 
 
-def _verdict(named: list[tuple[str, Any]]) -> Verdict:
-    ess, r_hat = np.array([ess_and_r_hat(series) for _, series in named]).T
-    return Verdict(float(ess.min()), float(r_hat.max()), named[ess.argmin()][0])
+def _heights(evidence: Evidence) -> Iterator[tuple[str, Series]]:
+    """The root's and the origins'. Where the answer gives an origin's bounds and no median, it states those."""
+    shape = evidence.histories.shape
+    for words, unit in evidence.units.items():
+        yield f"root_height{words}", evidence.series["root_height"] * unit
+    for origin in evidence.histories.origins():
+        name = f"the origin of {origin.species}" + (f", step {origin.step}" if origin.step else "")
+        yield name, origin.height.reshape(shape)
+        stated = {name: origin.height}
+        if origin.only_bounded:
+            stated = {f"the upper bound on {name}": origin.high}
+            stated |= {f"the lower bound on {name}": origin.low} if np.quantile(origin.low, 0.025) else {}
+        for words, unit in evidence.units.items():
+            yield from ((label + words, values.reshape(shape) * unit) for label, values in stated.items())
 
 
-def _verdicts(evidence: Evidence) -> Iterator[Verdict]:
-    for name, series in evidence.series.items():
-        if name in MAIN or name.startswith("the origin of"):
-            yield _verdict([(name, series)])
-    for _, presence, frozen in open_clades(evidence):
-        yield (
-            Verdict(0.0, 1.0, "a clade on a very short branch, which the chains do not leave")
-            if frozen
-            else _verdict([("a clade", presence)])
-        )
+def _events(evidence: Evidence) -> Iterator[tuple[str, np.ndarray]]:
+    """Whether each draw bears out each statement that the answer gives a probability."""
+    histories = evidence.histories
+    statements = histories.statements
+    numbers = np.ravel(evidence.series.get("hybridizations", ()))
+    yield from ((f"{number} as the number of hybridizations", numbers == number) for number in np.unique(numbers))
+
+    topologies = by_frequency(statements.topology)
+    yield from (("a topology", topologies == rank) for rank in range(STATED))
+
+    for column, name in enumerate(histories.polyploids() if has_parents(histories.taxa) else ()):
+        parents = by_frequency(statements.parents[:, column])
+        yield from ((f"the parents of {name}", parents == rank) for rank in range(STATED))
+        yield f"whether the subgenomes of {name} are alike", statements.subgenomes_alike[:, column]
+        yield f"whether {name} is an autopolyploid", statements.autopolyploid[:, column]
+
+    if histories.taxa.is_network:
+        origins = {name: histories.origin(tips[0]) for name, tips in histories.polyploids().items()}
+        for one, other in combinations(origins, 2):
+            yield f"whether {one} and {other} share an origin", origins[one] == origins[other]
+
+
+def verdicts(evidence: Evidence) -> Iterator[Verdict]:
+    """The cheapest first."""
+    yield from (of_quantity(name, evidence.series[name]) for name in MAIN if name in evidence.series)
+    yield from (verdict for _, _, verdict in clade_verdicts(evidence))
+    yield from (of_quantity(name, series) for name, series in _heights(evidence))
+    yield from (of_probability(name, holds.reshape(evidence.histories.shape)) for name, holds in _events(evidence))
 
 
 def judge(evidence: Evidence) -> Verdict:
-    verdicts = list(_verdicts(evidence))
-    return min(verdicts)._replace(r_hat=max(verdict.r_hat for verdict in verdicts))
+    found = list(verdicts(evidence))
+    return min(found, key=lambda verdict: verdict.ess)._replace(r_hat=max(verdict.r_hat for verdict in found))
 
 
 def has_converged(evidence: Evidence, target: int) -> bool:
-    """As `judge` would find, but it stops at the first statistic that falls short."""
-    return all(verdict.meets(target) for verdict in _verdicts(evidence))
+    """As `judge` would find, but it stops at the first figure that falls short."""
+    return all(verdict.meets(target) for verdict in verdicts(evidence))
 
 
 def is_still_drifting(draws: Mapping[str, np.ndarray]) -> bool:
     """Whether the later draws of a stage of warm-up differ between the chains, or between their halves."""
     series = scalars(draws)
-    later = [
-        (name, series[name][:, series[name].shape[1] // 3 :])
-        for name in ("likelihood", "root_height", "mul_tree_length", "zeta")
-    ]
-    return _verdict(later).r_hat > 1.15
+    later = slice(series["likelihood"].shape[1] // 3, None)
+    names = "likelihood", "root_height", "mul_tree_length", "zeta"
+    return any(of_quantity(name, series[name][:, later]).r_hat > 1.15 for name in names)

@@ -6,32 +6,36 @@ are split into calls, so a run that is killed and resumed gives the draws of an 
 
 import secrets
 import signal
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
 
+import jax
 import numpy as np
 
+from allopp_ppl.claims.histories import Histories, Statements
+from allopp_ppl.claims.precision import Verdict
 from allopp_ppl.configuration.choice import model_in_words
+from allopp_ppl.errors import FileInUse, InputError
 from allopp_ppl.moves.catalogue import MOVES
+from allopp_ppl.plan.memory import draw_capacity, lack_of_memory
 from allopp_ppl.runs import convergence, storage
-from allopp_ppl.runs.convergence import Verdict
 from allopp_ppl.runs.engine import Engine
-from allopp_ppl.runs.memory import check_memory, draw_capacity
+from allopp_ppl.runs.interrupts import Interrupts
 from allopp_ppl.runs.progress import Progress
 from allopp_ppl.runs.resuming import check_identity, identity_of, resumed_chains, resumed_draws
 from allopp_ppl.sampler import umbrella
 from allopp_ppl.sampler.draws import BLOCK
 from allopp_ppl.settings import Settings
+from allopp_ppl.thresholds import AVERAGING_LOCI
 
 WARMUP_STAGES = (240, 440, 840, 1640, 3240)  # each ends 40 sweeps after a window of adaptation
-FIRST_CHECK, CHECK_GROWTH = 100, 1.06
+FIRST_CHECK = 100
+CHECK_GROWTH = 1.06
 FEWEST_DRAWS = 10  # a run that is stopped goes on until it has so many to show
-CALL_SECONDS, CHECKPOINT_SECONDS, FASTEST_FALL = 1.0, 4.0, 0.5
+CALL_SECONDS = 1.0
+CHECKPOINT_SECONDS = 4.0
+FASTEST_FALL = 0.5
 
 
 @dataclass
@@ -46,31 +50,19 @@ class Position:
     seconds: dict[str, float] = field(default_factory=lambda: {"compile": 0.0, "warmup": 0.0, "sampling": 0.0})
 
 
-@contextmanager
-def _catching_signals(caught: list[int]) -> Iterator[None]:
-    """Note a first Ctrl-C or SIGTERM, so that the run stops between two calls. A second Ctrl-C is not caught."""
-
-    def note(number: int, _: Any) -> None:
-        if caught and number == signal.SIGINT:
-            raise KeyboardInterrupt
-        caught.append(number)
-
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    before = {number: signal.signal(number, note) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler or signal.SIG_DFL)
-
-
 class Driver:
     def __init__(
         self, engine: Engine, settings: Settings, folder: Path, progress: Progress, resume: bool = False
     ) -> None:
-        began, spec = time.monotonic(), engine.model.spec
-        self.engine, self.settings, self.progress = engine, settings, progress
-        check_memory(spec, engine.packing, settings, engine.runs_ahead(settings.chains))
+        began = time.monotonic()
+        spec = engine.model.spec
+        self.engine = engine
+        self.settings = settings
+        self.progress = progress
+        if lack := lack_of_memory(spec, engine.plan, settings):
+            raise InputError(lack)
+
+        # The seed and the position: a checkpoint's, which must be of this same analysis, or new ones.
         record, arrays = storage.read_checkpoint(folder) if resume else ({}, {})
         seed = settings.seed
         if seed is None:
@@ -84,30 +76,42 @@ class Driver:
             Position(**record["position"]) if record else Position(warmup, warmup > 0, max(1, warmup // 400))
         )
 
+        # The chains and the compiled sweep. A resumed run begins chains too, which give the shapes to read into.
         progress.say(f"Model: {model_in_words(self.identity['settings'])}. Seed {seed}.")
         progress.say("Compiling the sampler (this is cached for data of the same shape) ...")
-        self.chains = engine.start(seed, settings.chains)
+        self.chains = engine.start_prepared(seed, settings.chains)
         if record:
             self.chains = resumed_chains(engine, self.chains, record, arrays, str(folder.parent))
             resumed_draws(self.draws, spec.taxa, record["format"])
             progress.say(f"Resuming after sweep {self.sweeps}.")
-        engine.prepare(self.chains)
         self.position.seconds["compile"] += time.monotonic() - began
-        self.capacity = draw_capacity(spec, engine.packing, settings)
+
+        # What the stopping rule needs.
+        self.capacity = draw_capacity(spec, engine.plan.packing, settings)
+        with jax.enable_x64(True):
+            self.is_calibrated = engine.model.is_calibrated(self.chains[0].state.topology, self.chains[0].state.sites)
+        # A calibration is stated at the reference locus, and so is the answer then.
+        self.is_averaged = len(spec.loci) >= AVERAGING_LOCI and not self.is_calibrated
         self.verdict: Verdict | None = None
         self._judged_at = 0
+        self._statements: dict[bytes, Statements] = {}
         self._sweep_seconds = CALL_SECONDS / 2
+        # The run may have met the weaker rule of an earlier release, or one that did not have to watch dates.
+        if self.position.converged_for and not convergence.has_converged(self.evidence(), settings.target):
+            self.position.converged_for = 0
 
     @property
     def sweeps(self) -> int:
         return int(self.chains[0].sweeps)
 
     def evidence(self) -> convergence.Evidence:
-        model, draws = self.engine.model, self.draws.read(convergence.FIELDS)
-        series = convergence.scalars(draws) | convergence.origin_series(
-            model.spec.taxa, model.species, draws["origin_height"]
-        )
-        return convergence.Evidence(model.spec.taxa, series, draws, model.priors.scenarios is None)
+        model = self.engine.model
+        draws = self.draws.read(convergence.FIELDS)
+        histories = Histories(model.spec.taxa, model.species, draws, self._statements)
+        rates = draws.get("site:rate", draws["height"][..., :0])  # the reference locus's is 1
+        mean_rate = (1 + rates.sum(-1)) / len(model.spec.loci)
+        units = convergence.stated_units(mean_rate, self.is_averaged, self.settings.mutation_rate is not None)
+        return convergence.Evidence(histories, convergence.scalars(draws), model.priors.scenarios is None, units)
 
     def _is_done(self) -> bool:
         if self.position.warming_up:
@@ -126,9 +130,10 @@ class Driver:
         return max(1, min(until_check, self.capacity - self.draws.count))
 
     def _end_stage_of_warmup(self) -> None:
-        at, later = self.position, [stage for stage in WARMUP_STAGES if stage > self.position.warmup]
+        at = self.position
+        later = [stage for stage in WARMUP_STAGES if stage > self.position.warmup]
         # A high target repays finer tuning, and with very many loci a short window sees too little of the valleys.
-        stage = 2 if len(self.engine.data.loci) >= 500 else int(self.settings.target >= 400)
+        stage = 2 if self.engine.plan.long_warmup else int(self.settings.target >= 400)
         wants_fine_tuning = at.warmup < WARMUP_STAGES[stage]
         if (
             self.settings.warmup is None
@@ -137,25 +142,28 @@ class Driver:
         ):
             at.warmup, at.thin = later[0], (later[0] - at.warmup) // 200
         else:
-            at.warming_up, at.warmup, at.thin = False, self.sweeps, 1
+            at.warming_up = False
+            at.warmup = self.sweeps
+            at.thin = 1
         self.draws.clear()
 
     def _step(self, most: int) -> None:
-        at, began = self.position, time.monotonic()
-        draws, phase = min(most, self._draws_until_decision()), "warmup" if at.warming_up else "sampling"
-        if (
-            not at.warming_up
-            and not self.settings.draws
-            and self.draws.count >= self.capacity
-            and self.draws.count % 2 == 0
-        ):
+        at = self.position
+        began = time.monotonic()
+        draws = min(most, self._draws_until_decision())
+        phase = "warmup" if at.warming_up else "sampling"
+        is_full = self.draws.count >= self.capacity and self.draws.count % 2 == 0
+        if is_full and not at.warming_up and not self.settings.draws:
             self.draws.halve()
             at.thin *= 2
+
         self.chains, kept = self.engine.advance(self.chains, at.warmup, draws, at.thin)
         # Draws that were worked out in advance come at once, so the estimate falls slowly.
         self._sweep_seconds = max((time.monotonic() - began) / (draws * at.thin), FASTEST_FALL * self._sweep_seconds)
         self.draws.append(kept)
         at.converged_for = 0
+
+        # Decide, if this is a sweep at which warm-up may end or the stopping rule is applied.
         if at.warming_up and self.sweeps >= at.warmup:
             self._end_stage_of_warmup()
         elif not at.warming_up and self.sweeps >= at.warmup + at.next_check:
@@ -170,7 +178,8 @@ class Driver:
         at.seconds[phase] += time.monotonic() - began
 
     def _show(self, time_allowed: float) -> None:
-        at, verdict = self.position, self.verdict
+        at = self.position
+        verdict = self.verdict
         if at.warming_up:
             return self.progress.update(
                 self.sweeps / at.warmup, f"warming up, sweep {self.sweeps} of {at.warmup} or more", None
@@ -185,17 +194,21 @@ class Driver:
 
     def _checkpoint(self) -> None:
         record = {"identity": self.identity, "position": asdict(self.position), "moves": list(MOVES)}
-        storage.save_checkpoint(self.draws, self.chains, record)
+        try:
+            storage.save_checkpoint(self.draws, self.chains, record)
+        except FileInUse:  # the last one is still whole
+            self.progress.say("Another program has the checkpoint open, so it was not renewed.")
 
-    def run(self, deadline: float) -> str:
+    def run(self, deadline: float, interrupts: Interrupts | None = None) -> str:
         """Returns why it stopped: "converged", "draws", "time", "SIGINT" or "SIGTERM"."""
-        caught: list[int] = []
-        saved, stop = -np.inf, 0
-        with _catching_signals(caught), self.engine.running_ahead(len(self.chains)):
+        interrupts = interrupts or Interrupts()
+        saved = -np.inf
+        stop = 0
+        with interrupts.noted(), self.engine.running_ahead(len(self.chains)):
             while not self._is_done():
                 now = time.monotonic()
                 most = int(np.clip(CALL_SECONDS / (self._sweep_seconds * self.position.thin), 1, BLOCK))
-                most, stop = self.engine.agree(most, caught[0] if caught else -(now >= deadline))
+                most, stop = self.engine.agree(most, interrupts.first or -(now >= deadline))
                 if stop and self.draws.count >= FEWEST_DRAWS:
                     break
                 if now - saved >= CHECKPOINT_SECONDS:
@@ -212,7 +225,7 @@ class Driver:
     def kept_draws(self) -> dict[str, np.ndarray]:
         """With the axes chain and draw. In warm-up the sweeps leave the umbrella's weights in, so they are undone here."""
         draws = self.draws.read()
-        if not (self.position.warming_up and umbrella.applies(self.engine.model)):
+        if not (self.position.warming_up and self.engine.plan.umbrella):
             return draws
         numbers = convergence.scalars(draws)["hybridizations"]
         rows = [umbrella.resampled(chain.tuning.umbrella, own) for chain, own in zip(self.chains, numbers, strict=True)]

@@ -12,77 +12,91 @@ from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding, PartitionSpec
 
 from allopp_ppl.data.dataset import Dataset
-from allopp_ppl.data.packing import Packing, dealt, pack, packing_for, without_sequences
+from allopp_ppl.data.packing import dealt, without_sequences
 from allopp_ppl.errors import InputError
-from allopp_ppl.execution import usable_cores
+from allopp_ppl.machine import usable_cores
 from allopp_ppl.model.joint import Model
+from allopp_ppl.model.terms.standard import PRIOR
 from allopp_ppl.moves.chain import Chain
 from allopp_ppl.runs.compiled import compile_once
 from allopp_ppl.runs.devices import BY_CHAIN, BY_SHARD, SHARED, batched_advance, find_mesh, sharded, stacked, unstacked
-from allopp_ppl.runs.fast_paths import on_cpu
 from allopp_ppl.runs.lookahead import Draws, Lookahead
 from allopp_ppl.sampler.draws import advance
-from allopp_ppl.sampler.schedule import default_schedule
+from allopp_ppl.sampler.schedule import schedule_of
 from allopp_ppl.sampler.starts.start import Start, begin, draw_start
 from allopp_ppl.settings import Settings
-
-RUNS_AHEAD = 1000  # sequences over all loci, from which a call for each draw costs nothing to speak of
-ANCHORED_TIPS = 10  # with fewer, a change of topology leaves few slots to keep
 
 
 class Engine:
     """Between calls the chains are NumPy arrays on the host, ready for a checkpoint."""
 
-    def __init__(self, model: Model, data: Dataset, settings: Settings, packing: Packing | None = None) -> None:
+    def __init__(self, model: Model, data: Dataset, settings: Settings, **options: Any) -> None:
+        """`options` are further ones of `make_plan`."""
+        self.data = data
         self.mesh = find_mesh(settings, len(data.loci))
-        self.devices, self.batched = list(self.mesh.devices.flat), settings.device != "cpu"
-        self.data, self.packing = data, packing or packing_for(data)
-        # A user's own factor may pick a slot by its number.
-        anchored = model.spec.taxa.tips >= ANCHORED_TIPS and model.priors.extra is None
-        model = model.computed(batched=self.batched, anchored=anchored)
-        self.model, loci = (model, pack(data, self.packing)) if self.batched else on_cpu(model, data, packing)
-        self.loci = without_sequences(loci) if settings.prior_only else loci
-        self.schedule = default_schedule(self.model, self.loci)
+        self.devices = list(self.mesh.devices.flat)
+        self.model = model.with_plan(
+            data,
+            device=settings.device,
+            shards=self.mesh.devices.shape[1],
+            core_for_each_chain=settings.chains <= usable_cores(),
+            **options,
+        )
+        self.plan = self.model.plan
+        self.loci = without_sequences(self.plan.pack(data)) if settings.prior_only else self.plan.pack(data)
+        self.schedule = schedule_of(self.plan)
         self.spans_hosts = len({device.process_index for device in self.devices}) > 1
         self.is_first_host = not self.spans_hosts or jax.process_index() == 0
-        self._description = (
-            repr((model.spec, self.model.execution, model.priors.describe())) if model.priors.is_plain else None
-        )
+        described = model.spec, self.plan, [term.name for term in model.terms], model.priors.describe()
+        self._description = repr(described) if model.priors.is_plain else None
         self._advance: Any = None
         self._lookaheads: list[Lookahead] = []
 
     def _compile(
-        self, name: str, function: Callable[..., Any], arguments: tuple, devices: list[Any], seldom: bool = False
+        self, name: str, function: Callable[..., Any], arguments: tuple, devices: list[Any], **how: Any
     ) -> Any:
         with jax.enable_x64(True):
-            return compile_once(function, arguments, self._description and name + self._description, devices, seldom)
+            return compile_once(function, arguments, self._description and name + self._description, devices, **how)
 
-    def begin(self, start: Start) -> Chain:
+    def begin(self, start: Start, meanwhile: Callable[[Chain], None] | None = None) -> Chain:
         local = jax.local_devices(backend=self.devices[0].platform)[:1]
-        compiled = self._compile("begin", partial(begin, self.model), (self.loci, start), local, seldom=True)
+        function = partial(begin, self.model.planned(shards=1))
+        compiled = self._compile("begin", function, (self.loci, start), local, seldom=True, meanwhile=meanwhile)
         with jax.enable_x64(True):
             return jax.device_get(compiled(self.loci, start))
 
-    def start(self, seed: int, chains: int) -> list[Chain]:
+    def start(self, seed: int, chains: int, meanwhile: Callable[[Chain], None] | None = None) -> list[Chain]:
         streams = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(chains))
-        begun = [self.begin(draw_start(rng, self.model, self.data, self.loci)) for rng in streams]
-        if not all(np.isfinite(chain.state.log_prior) for chain in begun):
+        begun = [self.begin(draw_start(rng, self.model, self.data, self.loci), meanwhile) for rng in streams]
+        if not all(np.isfinite(chain.state.terms[PRIOR.name]) for chain in begun):
             raise InputError(
                 "No starting state has a positive prior density. Widen the calibrations, or check that they agree."
             )
         return begun
 
+    def start_prepared(self, seed: int, chains: int) -> list[Chain]:
+        """`start` and `prepare`. The sweep needs only the chains' shapes, so it is traced while their start is compiled."""
+
+        def prepare(like: Chain) -> None:
+            if self._advance is None:
+                self.prepare([jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), like)] * chains)
+
+        begun = self.start(seed, chains, prepare)
+        prepare(begun[0])
+        return begun
+
     def prepare(self, chains: list[Chain]) -> None:
         """Compile the sweep, or load it from the cache."""
-        shards, counts = self.mesh.devices.shape[1], [np.zeros((), int)] * 3
-        model = self.model.computed(shards=shards)
-        function = batched_advance(model) if self.batched else partial(advance, model)
+        shards = self.plan.shards
+        counts = [np.zeros((), int)] * 3
+        function = batched_advance(self.model) if self.plan.batched else partial(advance, self.model)
         with jax.enable_x64(True):
             if shards > 1:
-                function, self._loci = sharded(function, self.mesh), self._put(dealt(self.loci, shards), BY_SHARD)
+                function = sharded(function, self.mesh)
+                self._loci = self._put(dealt(self.loci, shards), BY_SHARD)
             else:
                 self._loci = jax.device_put(self.loci, self.devices[0])
-            arguments = self._arguments([stacked(chains) if self.batched else chains[0]] * self._rows, *counts)
+            arguments = self._arguments([stacked(chains) if self.plan.batched else chains[0]] * self._rows, *counts)
         self._advance = self._compile(f"advance on {self.mesh.devices.shape}", function, arguments, self.devices)
 
     @property
@@ -115,14 +129,10 @@ class Engine:
         ((chain, block),) = self._call([chain], warmup, 1, thin)
         return chain, {name: values[0].copy() for name, values in block.items()}
 
-    def runs_ahead(self, chains: int) -> bool:
-        has_cores = len(self.devices) == 1 and not self.batched and chains <= usable_cores()
-        return has_cores and self.loci.species.size >= RUNS_AHEAD
-
     @contextmanager
     def running_ahead(self, chains: int) -> Iterator[None]:
         """Within this, each chain that has a core to itself goes on between the calls of `advance`."""
-        if self.runs_ahead(chains):
+        if self.plan.runs_ahead:
             self._lookaheads = [Lookahead(self._one_draw) for _ in range(chains)]
         try:
             yield
@@ -140,7 +150,7 @@ class Engine:
             kept = {
                 name: np.array([[own[name] for _, own in row] for row in rows]).swapaxes(0, 1) for name in rows[0][0][1]
             }
-        elif self.batched:
+        elif self.plan.batched:
             ((batch, kept),) = self._call([stacked(chains)], warmup, draws, thin)
             chains = [unstacked(batch, k) for k in range(len(chains))]
         else:

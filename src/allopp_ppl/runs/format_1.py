@@ -1,4 +1,4 @@
-"""Format 1 held a network of tetraploids as a MUL-tree whose nodes have *twins*. Results still carry those arrays."""
+"""Format 1 held a network of tetraploids as a MUL-tree whose nodes have *twins*."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -15,43 +15,24 @@ BY_NODE = ("parent", "twin", "height", "hybrid_height", "theta_rootward", "theta
 
 def segments_from_twins(taxa: Taxa, old: Mapping[str, np.ndarray]) -> Arrays:
     """For any leading axes. Each leg gets a passage, in the order of the nodes."""
-    shape, node = old["parent"].shape[:-1], np.arange(taxa.nodes)
+    shape = old["parent"].shape[:-1]
+    node = np.arange(taxa.nodes)
     parent, twin, height, hybrid, rootward, theta_hybrid = (old[name].reshape(-1, taxa.nodes) for name in BY_NODE)
     tied = twin != node
     draw, leg = np.nonzero(is_leg := tied & ~np.take_along_axis(tied, parent, 1))
     passage = taxa.nodes - 1 + is_leg.cumsum(1)[draw, leg]
     up, lineage = np.tile(np.arange(taxa.segments, dtype=np.int16), (2, len(parent), 1))
-    up[:, : taxa.nodes], lineage[:, : taxa.nodes] = parent, np.minimum(node, twin)
+    up[:, : taxa.nodes] = parent
+    lineage[:, : taxa.nodes] = np.minimum(node, twin)
     height, theta = (np.pad(values, ((0, 0), (0, taxa.passages))) for values in (height, rootward))
-    up[draw, leg], up[draw, passage], height[draw, passage] = passage, parent[draw, leg], hybrid[draw, leg]
-    theta[draw, leg], theta[draw, passage] = theta_hybrid[draw, leg], rootward[draw, leg]
+    up[draw, leg] = passage
+    up[draw, passage] = parent[draw, leg]
+    height[draw, passage] = hybrid[draw, leg]
+    theta[draw, leg] = theta_hybrid[draw, leg]
+    theta[draw, passage] = rootward[draw, leg]
     origins = hybrid[:, taxa.first_tip[taxa.diploids :] if taxa.is_network else []]
     new = {"up": up, "lineage": lineage, "segment_height": height, "segment_theta": theta, "origin_height": origins}
     return {name: values.reshape(*shape, values.shape[1]) for name, values in new.items()}
-
-
-def twins_from_segments(taxa: Taxa, new: Mapping[str, np.ndarray]) -> Arrays:
-    """With the one leading axis draw. A node's twin is the next strand of its lineage, and its hybridization the first above."""
-    up, theta, node = new["up"], new["segment_theta"], np.arange(taxa.nodes)
-    every = np.arange(len(up))[:, None]
-    twin, latest = np.zeros((2, len(up), taxa.nodes), np.int16)
-    latest[:] = node
-    for each in node[::-1]:
-        lineage = new["lineage"][:, each, None]
-        twin[:, each], latest[every, lineage] = latest[every, lineage][:, 0], each
-    top, foot = np.tile(node, (2, len(up), 1))
-    for _ in range(max(taxa.subgenomes) - 1):
-        top = np.where(up[every, top] >= taxa.nodes, up[every, top], top)
-    while ((step := np.where(up[every, foot] < taxa.nodes, up[every, foot], foot)) != foot).any():
-        foot = step
-    crosses, rootward = up[every, foot] >= taxa.nodes, theta[every, top]
-    rootward[:, -1] = (rootward * (new["parent"] == taxa.nodes - 1))[:, :-1].sum(1)
-    return {
-        "twin": twin,
-        "hybrid_height": crosses * new["segment_height"][every, up[every, foot]],
-        "theta_rootward": rootward,
-        "theta_hybrid": crosses * theta[every, foot],
-    }
 
 
 def history_of_state(taxa: Taxa, stored: Mapping[str, np.ndarray]) -> tuple[np.ndarray, ...]:

@@ -10,16 +10,17 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import numpy as np
 
 from allopp_ppl.moves.chain import Chain
+from allopp_ppl.thresholds import LOOKAHEAD_DRAWS
 
 Draws = dict[str, np.ndarray]
-DEPTH = 32  # draws; each holds a copy of the chain
 
 
 class Lookahead:
     """`step` takes a chain, the length of warm-up and the thinning, and makes one draw."""
 
     def __init__(self, step: Callable[[Chain, int, int], tuple[Chain, Draws]]) -> None:
-        self._step, self._worker = step, ThreadPoolExecutor(1)
+        self._step = step
+        self._worker = ThreadPoolExecutor(1)
         self._queue: deque[Future[tuple[Chain, Draws]]] = deque()
         self._taken: Chain | None = None
         self._latest: list[Chain] = []
@@ -30,12 +31,15 @@ class Lookahead:
         if chain is not self._taken or (warmup, thin) != self._counts:
             while self._queue:
                 self._queue.pop().cancel()
-            self._taken, self._latest, self._counts = chain, [chain], (warmup, thin)
-        while len(self._queue) < DEPTH:
+            self._taken = chain
+            self._latest = [chain]
+            self._counts = (warmup, thin)
+        while len(self._queue) < LOOKAHEAD_DRAWS:
             self._submit()
 
     def _submit(self) -> None:
-        latest, counts = self._latest, self._counts
+        latest = self._latest
+        counts = self._counts
 
         def advance() -> tuple[Chain, Draws]:
             latest[0], draw = self._step(latest[0], *counts)

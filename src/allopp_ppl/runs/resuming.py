@@ -9,12 +9,13 @@ from allopp_ppl.configuration.choice import describe_model
 from allopp_ppl.data.dataset import Dataset
 from allopp_ppl.errors import InputError
 from allopp_ppl.model.joint import Model
-from allopp_ppl.model.spec import HISTORY_SITES
+from allopp_ppl.model.terms.standard import PRIOR
 from allopp_ppl.moves.chain import Chain
 from allopp_ppl.runs import format_1, storage
 from allopp_ppl.runs.engine import Engine
 from allopp_ppl.sampler.starts.start import Start
 from allopp_ppl.settings import Settings
+from allopp_ppl.spec import HISTORY_SITES
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.species_tree import History, spread
 from allopp_ppl.trees.taxa import Taxa
@@ -33,7 +34,8 @@ def identity_of(model: Model, data: Dataset, settings: Settings, seed: int) -> d
 def _changes(before: dict[str, Any], now: dict[str, Any], prefix: str) -> list[str]:
     changes = []
     for name in sorted(before.keys() | now.keys()):
-        old, new = before.get(name), now.get(name)
+        old = before.get(name)
+        new = now.get(name)
         if isinstance(old, dict) and isinstance(new, dict):
             changes += _changes(old, new, f"{prefix}{name}: ")
         elif old != new:
@@ -101,12 +103,14 @@ def resumed_chains(
             if name not in HISTORY_SITES
         )
         again = engine.begin(start) if is_alike and start.guesses.keys() <= chain.state.sites.keys() else None
-        if again is None or not np.isclose(again.state.log_prior, stored["log_prior"], rtol=1e-10, atol=1e-7):
+        log_prior = stored["log_prior" if record["format"] < 3 else f"terms/{PRIOR.name}"]
+        if again is None or not np.isclose(again.state.terms[PRIOR.name], log_prior, rtol=1e-10, atol=1e-7):
             raise InputError(
                 f"{folder}: cannot resume, because the priors have changed: the stored state no longer has the prior density "
                 "that it had. Undo that, or choose another --out."
             )
         chains.append(again)
+    # The state of format 1 has another layout. Format 2 lacks only the terms, which are those just computed.
     if record["format"] == 1:
         arrays = {name: values for name, values in arrays.items() if name.split("/")[1] != "state"}
     return storage.restore_chains(chains, arrays, record["moves"])

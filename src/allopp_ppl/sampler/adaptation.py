@@ -14,18 +14,22 @@ from allopp_ppl.moves.catalogue import MOVES
 from allopp_ppl.moves.chain import Blocks, Metric, Tuning, Umbrella, Visit, Window
 from allopp_ppl.moves.entries import is_linear, site_of_entry
 from allopp_ppl.moves.state import Tally
+from allopp_ppl.thresholds import WINDOW_SWEEPS
 from allopp_ppl.trees.anchors import no_anchors, renewed
 from allopp_ppl.trees.species_tree import Topology
 from allopp_ppl.trees.taxa import Taxa
 
 FIRST_WINDOW = 25
 SETTLING = 20  # sweeps that step sizes need after the last window
-MEMORY = 400  # sweeps of a window that are stored; longer windows are thinned
 
 
 def initial(taxa: Taxa, like: Blocks, suspicion: Array, neighbour: Array) -> tuple[Tuning, Window]:
-    entries, loci, shared = len(site_of_entry(taxa)), len(like.gene), len(like.dense)
-    classes, spread = taxa.segments + 1, 1 / np.sqrt(loci + 3.0)
+    """Steps as wide as a posterior of so many loci is likely to be, and an empty window."""
+    entries = len(site_of_entry(taxa))
+    loci = len(like.gene)
+    shared = len(like.dense)
+    classes = taxa.segments + 1
+    spread = 1 / np.sqrt(loci + 3.0)
     metric = Metric(
         jnp.eye(shared) * spread * 0.5,
         jnp.full(like.diagonal.shape, 0.1),
@@ -34,31 +38,31 @@ def initial(taxa: Taxa, like: Blocks, suspicion: Array, neighbour: Array) -> tup
     )
     log_shift = jnp.full((len(MOVES), entries), np.log(spread))
     tuning = Tuning(
-        metric,
-        jnp.log(0.1),
-        jnp.eye(entries) * spread * 0.5,
-        jnp.log(0.1),
-        jnp.zeros((entries, entries)),
-        jnp.ones(entries),
-        log_shift,
-        jnp.ones(len(MOVES)),
-        suspicion,
-        neighbour,
-        jnp.zeros(suspicion.shape),
-        no_anchors(taxa),
-        Umbrella(*jnp.zeros((4, taxa.max_hybridizations + 1))),
+        metric=metric,
+        log_step_size=jnp.log(0.1),
+        glide_factor=jnp.eye(entries) * spread * 0.5,
+        log_glide_step=jnp.log(0.1),
+        ridges=jnp.zeros((entries, entries)),
+        slowness=jnp.ones(entries),
+        log_shift=log_shift,
+        share=jnp.ones(len(MOVES)),
+        suspicion=suspicion,
+        neighbour=neighbour,
+        strayed=jnp.zeros(suspicion.shape),
+        anchors=no_anchors(taxa),
+        umbrella=Umbrella(*jnp.zeros((4, taxa.max_hybridizations + 1))),
     )
     window = Window(
-        jnp.zeros(()),
-        jnp.zeros_like(log_shift),
-        jnp.zeros((MEMORY, shared)),
-        jnp.zeros((MEMORY, shared)),
-        jnp.zeros((MEMORY, entries)),
-        jnp.zeros((MEMORY, entries), bool),
-        jnp.zeros((MEMORY, entries)),
-        jnp.zeros((3, len(like.diagonal))),
-        jnp.zeros((2, loci, classes)),
-        jnp.zeros(entries),
+        trajectories=jnp.zeros(()),
+        shifts=jnp.zeros_like(log_shift),
+        position=jnp.zeros((WINDOW_SWEEPS, shared)),
+        gradient=jnp.zeros((WINDOW_SWEEPS, shared)),
+        values=jnp.zeros((WINDOW_SWEEPS, entries)),
+        in_use=jnp.zeros((WINDOW_SWEEPS, entries), bool),
+        glide_gradient=jnp.zeros((WINDOW_SWEEPS, entries)),
+        diagonal=jnp.zeros((3, len(like.diagonal))),
+        gene=jnp.zeros((2, loci, classes)),
+        crowding=jnp.zeros(entries),
     )
     return jax.tree.map(lambda x: x.astype(x.dtype), tuning), window
 
@@ -75,7 +79,7 @@ def ends_window(sweep: Array, warmup: Array) -> Bool[Array, ""]:
 
 def observe(window: Window, sweep: Array, visit: Visit, values: Array, in_use: Array, glide_gradient: Array) -> Window:
     start, end = _bounds(sweep)
-    row = (sweep - start) // -(-(end - start) // MEMORY)
+    row = (sweep - start) // -(-(end - start) // WINDOW_SWEEPS)
     position, gradient = jax.tree.map(jnp.nan_to_num, (visit.position, visit.gradient))
     member = visit.gene_class[:, :, None] == jnp.arange(window.gene.shape[2])[None, None, :]
     gene = jnp.stack([member.sum(1, dtype=float), jnp.where(member, gradient.gene[:, :, None] ** 2, 0.0).sum(1)])
@@ -99,19 +103,25 @@ def _centred(rows: Array, valid: Array) -> Array:
     return jnp.where(valid, rows - (jnp.where(valid, rows, 0.0).sum(0) / jnp.maximum(valid.sum(0), 1))[None, :], 0.0)
 
 
+def _product(left: Array, right: Array) -> Array:
+    """Of two matrices. XLA unrolls a small `@` into so much code that these few took a tenth of the time to compile."""
+    return (left[:, :, None] * right[None, :, :]).sum(1)
+
+
 def _covariance(centred: Array, count: Array, shrinkage: Array) -> Array:
-    covariance = centred.T @ centred / count
+    covariance = _product(centred.T, centred) / count
     return (1 - shrinkage) * covariance + shrinkage * jnp.diag(jnp.diag(covariance))
 
 
 def _square_roots(matrix: Array) -> tuple[Array, Array]:
     """The square root and its inverse, by Newton-Schulz. Unlike `eigh` it calls no library, so the compiled sweep can
     be stored and loaded whole."""
-    identity, norm = jnp.eye(len(matrix)), jnp.trace(matrix)
+    identity = jnp.eye(len(matrix))
+    norm = jnp.trace(matrix)
 
     def step(_: int, roots: tuple[Array, Array]) -> tuple[Array, Array]:
-        factor = (3 * identity - roots[1] @ roots[0]) / 2
-        return roots[0] @ factor, factor @ roots[1]
+        factor = (3 * identity - _product(roots[1], roots[0])) / 2
+        return _product(roots[0], factor), _product(factor, roots[1])
 
     root, inverse = jax.lax.fori_loop(0, 32, step, (matrix / norm, identity))
     return root * jnp.sqrt(norm), inverse / jnp.sqrt(norm)
@@ -124,10 +134,12 @@ def _dense_metric(position: Array, gradient: Array, valid: Array, count: Array, 
     known = (valid.sum(0) >= 5) & (jnp.diag(draws) > 1e-14) & (jnp.diag(gradients) > 1e-14)
     fallback = jnp.sqrt((previous**2).sum(1))
     scale = jnp.where(known, (jnp.diag(draws) / jnp.diag(gradients)) ** 0.25, fallback)
-    both, outer = known[:, None] & known[None, :], scale[:, None] * scale[None, :]
+    both = known[:, None] & known[None, :]
+    outer = scale[:, None] * scale[None, :]
     draws, gradients = (jnp.where(both, matrix, jnp.eye(len(scale))) for matrix in (draws / outer, gradients * outer))
     root, inverse = _square_roots(gradients)
-    factor = scale[:, None] * (inverse @ _square_roots(_square_roots(root @ draws @ root)[0])[0])
+    fourth_root = _square_roots(_square_roots(_product(_product(root, draws), root))[0])[0]
+    factor = scale[:, None] * _product(inverse, fourth_root)
     return jnp.where(jnp.isfinite(factor).all(), factor, jnp.diag(scale))
 
 
@@ -136,7 +148,7 @@ def _slowness(centred: Array, stride: Array) -> Array:
     lags = 20
     padded = jnp.pad(centred, ((0, lags), (0, 0)))
     products = jax.lax.map(
-        lambda lag: (centred * jax.lax.dynamic_slice_in_dim(padded, lag, MEMORY)).sum(0), jnp.arange(1, lags + 1)
+        lambda lag: (centred * jax.lax.dynamic_slice_in_dim(padded, lag, WINDOW_SWEEPS)).sum(0), jnp.arange(1, lags + 1)
     )
     return stride * jnp.maximum(1 + 2 * products.sum(0) / ((centred**2).sum(0) + 1e-30), 1.0)
 
@@ -150,16 +162,20 @@ def _shares(tally: Tally) -> Array:
 def _slopes(driver: Array, centred: Array, count: Array) -> Float[Array, "entry entry"]:
     """The regression of every entry on each driver, shrunk where the draws are few."""
     variance = (driver**2).sum(0)[:, None]
-    return jnp.where(variance > 1e-12, driver.T @ centred / variance, 0.0) * count / (20 + count)
+    return jnp.where(variance > 1e-12, _product(driver.T, centred) / variance, 0.0) * count / (20 + count)
 
 
 def estimate(
     model: Model, tuning: Tuning, window: Window, sweep: Array, tally: Tally, topology: Topology
 ) -> tuple[Tuning, Window]:
     start, end = _bounds(sweep)
-    sweeps, stride = end - start, -(-(end - start) // MEMORY)
+    sweeps = end - start
+    stride = -(-(end - start) // WINDOW_SWEEPS)
     stored = jnp.broadcast_to(window.in_use[:, :1], window.position.shape)
-    count, entries = window.in_use[:, 0].sum(dtype=float), window.in_use.shape[1]
+    count = window.in_use[:, 0].sum(dtype=float)
+    entries = window.in_use.shape[1]
+
+    # The mass matrix of HMC: its dense block, its diagonal, and the gene nodes' scales.
     dense = _dense_metric(
         window.position,
         window.gradient,
@@ -176,6 +192,7 @@ def estimate(
     overall = squares.sum(1, keepdims=True) / seen.sum(1, keepdims=True)
     gene = jnp.maximum((squares + 10 * overall) / (seen + 10), 0.3) ** -0.5
 
+    # What the shifts learn: how the entries go along with one another, and which of them mix slowly.
     centred, linear = (_centred(values, window.in_use) for values in (window.values, jnp.exp(window.values)))
     ridges = jnp.where(is_linear(model.spec.taxa), _slopes(linear, centred, count), _slopes(centred, centred, count))
     tuning = tuning._replace(
@@ -184,11 +201,11 @@ def estimate(
         slowness=_slowness(centred, stride),
         share=_shares(tally),
     )
-    if model.execution.glides:
+    if "glide" in model.plan.moves:
         relative = window.position[:, :entries]
         factor = _dense_metric(relative, window.glide_gradient, window.in_use, count, tuning.glide_factor)
         tuning = tuning._replace(glide_factor=factor)
-    if model.execution.anchored:
+    if model.plan.anchored:
         tuning = tuning._replace(anchors=renewed(model.spec.taxa, topology, tuning.anchors))
     fresh = jax.tree.map(jnp.zeros_like, window)
     return tuning, fresh._replace(shifts=jnp.minimum(window.shifts, 10))

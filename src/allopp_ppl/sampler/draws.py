@@ -6,10 +6,12 @@ from jaxtyping import Array
 
 from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.joint import Model
+from allopp_ppl.model.terms.standard import COALESCENT, LIKELIHOOD
 from allopp_ppl.moves.chain import Chain
 from allopp_ppl.moves.state import by_locus
 from allopp_ppl.sampler.schedule import Schedule
 from allopp_ppl.sampler.sweep import sweep
+from allopp_ppl.trees.arrays import add
 from allopp_ppl.trees.hybridizations import origin_heights
 from allopp_ppl.trees.species_tree import active_slots, spread
 
@@ -19,8 +21,11 @@ BLOCK = 32  # the most draws that one call returns
 
 def draw_of(model: Model, chain: Chain) -> Draw:
     """The model's sites go under "site:". Slots that the topology does not use are NaN there."""
-    state, taxa, genes = chain.state, model.spec.taxa, chain.state.genes
-    history, active = spread(taxa, state.topology, state.sites), active_slots(taxa, state.topology)
+    state = chain.state
+    taxa = model.spec.taxa
+    genes = chain.state.genes
+    history = spread(taxa, state.topology, state.sites)
+    active = active_slots(taxa, state.topology)
     sites = {
         name: jnp.where(active[name], value, jnp.nan) if name in active else value
         for name, value in state.sites.items()
@@ -41,9 +46,9 @@ def draw_of(model: Model, chain: Chain) -> Draw:
         "gene_root_height": genes.root_height,
         "branch_deviate": genes.deviate.astype(jnp.float32),
         "tip_of": genes.tip_of.astype(jnp.int16),
-        "log_prior": state.log_prior + state.log_assignment.sum() - (genes.deviate**2).sum() / 2,
-        "log_coalescent": state.log_coalescent.sum(),
-        "log_likelihood": state.log_likelihood,
+        "log_prior": add(state.terms[term.name].sum() for term in model.terms if term not in (COALESCENT, LIKELIHOOD)),
+        "log_coalescent": state.terms[COALESCENT.name].sum(),
+        "log_likelihood": state.terms[LIKELIHOOD.name],
         "acceptance_rate": chain.visit.acceptance,
         "step_size": jnp.exp(chain.tuning.log_step_size),
     }

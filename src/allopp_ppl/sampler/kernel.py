@@ -1,7 +1,6 @@
 """The sampler as a NumPyro kernel."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,12 +13,12 @@ from numpyro.infer.mcmc import MCMCKernel
 from allopp_ppl.configuration.choice import choose_model
 from allopp_ppl.configuration.priors_file import resolve_priors
 from allopp_ppl.data.dataset import Dataset
-from allopp_ppl.data.packing import pack, packing_for, without_sequences
+from allopp_ppl.data.packing import without_sequences
 from allopp_ppl.errors import InputError
-from allopp_ppl.model.priors import Priors
 from allopp_ppl.moves.chain import Chain
+from allopp_ppl.options import described
 from allopp_ppl.sampler.draws import draw_of
-from allopp_ppl.sampler.schedule import default_schedule
+from allopp_ppl.sampler.schedule import schedule_of
 from allopp_ppl.sampler.starts.start import begin, draw_start
 from allopp_ppl.sampler.sweep import sweep
 from allopp_ppl.settings import Settings
@@ -34,47 +33,25 @@ class KernelState(NamedTuple):
     rng_key: Array  # NumPyro replaces it when a run goes on from a warm-up
 
 
+@described(Settings)
 class AlloppKernel(MCMCKernel):
     """One sweep for each step of `numpyro.infer.MCMC`. Run it inside `with jax.enable_x64(True):`.
 
     The samples hold the model's sites, `root_height`, `log_likelihood` for each locus, and the history as `parent`, `height`,
     `twin`, `up` and `lineage`. Entries that a topology does not use are NaN.
 
-    Args:
-        data: from `load`.
-        priors: a `Priors`, a preset's name or a TOML file.
-        model, network_prior, hybridizations, root, strays: the species model, as in `run`.
-        substitution, gamma_categories, invariant_sites, clock, locus_models, reference_locus: the loci's models, as in `run`.
-        prior_only: ignore the sequences.
-        settings: the other settings of `run` are accepted, and left to `MCMC`.
+    `data` comes from `load`. The keywords are those of `run`, of which it heeds the model's and leaves the rest to `MCMC`.
     """
 
-    def __init__(
-        self,
-        data: Dataset,
-        *,
-        priors: Priors | str | None = None,
-        model: str = "net",
-        network_prior: str | None = None,
-        hybridizations: int | str | None = None,
-        root: str | None = None,
-        strays: str | bool | None = None,
-        substitution: str = "hky",
-        gamma_categories: int = 1,
-        invariant_sites: bool = False,
-        clock: str = "strict",
-        locus_models: Mapping[str, str] | None = None,
-        reference_locus: str | None = None,
-        prior_only: bool = False,
-        **settings: Any,
-    ) -> None:
-        chosen = replace(Settings.among(locals()), **settings)
-        joint, packing = choose_model(data, chosen, resolve_priors(priors)), packing_for(data)
-        self._model = joint.computed(batched=jax.default_backend() != "cpu")
-        self._loci = without_sequences(pack(data, packing)) if chosen.prior_only else pack(data, packing)
-        self._schedule = default_schedule(joint, self._loci)
+    def __init__(self, data: Dataset, **keywords: Any) -> None:
+        settings = Settings(**keywords)
+        model = choose_model(data, settings, resolve_priors(settings.priors))
+        self._model = model.with_plan(data, device=jax.default_backend())
+        loci = self._model.plan.pack(data)
+        self._loci = without_sequences(loci) if settings.prior_only else loci
+        self._schedule = schedule_of(self._model.plan)
         # `init` may be traced, so it picks one of these and gives it a seed of its own.
-        starts = [draw_start(np.random.default_rng(k), joint, data, self._loci) for k in range(KERNEL_STARTS)]
+        starts = [draw_start(np.random.default_rng(k), model, data, self._loci) for k in range(KERNEL_STARTS)]
         self._starts = jax.tree.map(lambda *leaves: np.stack(leaves), *starts)
         self._init = jax.jit(self._begin)
 
@@ -103,7 +80,8 @@ class AlloppKernel(MCMCKernel):
         draw = draw_of(self._model, chain)
         z = {name.removeprefix("site:"): value for name, value in draw.items() if name.startswith("site:")}
         z |= {name: draw[name] for name in ("parent", "height", "up", "lineage", "log_likelihood", "gene_root_height")}
-        node, lineage = jnp.arange(len(draw["parent"])), draw["lineage"][: len(draw["parent"])]
+        node = jnp.arange(len(draw["parent"]))
+        lineage = draw["lineage"][: len(draw["parent"])]
         later = (lineage[:, None] == lineage[None, :]) & (node[:, None] < node[None, :])
         twin = jnp.where(later.any(1), later.argmax(1), lineage).astype(lineage.dtype)
         return KernelState({**z, "twin": twin, "root_height": draw["height"][-1]}, chain, num_warmup, rng_key)

@@ -5,61 +5,33 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from allopp_ppl.data.packing import Loci
-from allopp_ppl.model.joint import Model
 from allopp_ppl.moves.catalogue import MOVES
-from allopp_ppl.moves.workload import Effort, Workload
+from allopp_ppl.plan.plan import Plan
+from allopp_ppl.plan.turns import Effort
 
 PROGRAM_LENGTH = 768  # more than the turns of all moves on the largest data
 
 
 class Schedule(NamedTuple):
-    """It is data, not code, so one compiled sweep serves any schedule."""
+    """It is data, not code, so one compiled sweep serves any turns of the moves that it holds."""
 
     program: Int[Any, " step"]  # places in `MOVES`
     length: Int[Any, ""]
     effort: Effort
 
 
-def schedule_of(
-    counts: dict[str, int],
-    recoalescences: int,
-    leapfrog_steps: int,
-    glide_steps: int = 4,
-    sequences_a_tip: float = 1.5,
-    rounds: int = 0,
-) -> Schedule:
-    """Spread each move's turns evenly over the sweep. In each of its `rounds`, if it has any, those that prune go first."""
+def schedule_of(plan: Plan) -> Schedule:
+    """Spread each move's turns evenly over the sweep.
+
+    Ancestral bases must be drawn again after any move that rewires a gene tree. So with them the sweep has one round for each
+    HMC trajectory, and in each round the moves that rewire go first."""
+    assert plan.turns.keys() <= set(plan.moves), "a move has turns, and is not compiled"
+    rounds = plan.turns.get("hmc", 1) if plan.ancestral_bases else 0
     turns = sorted(
-        ((int(time * rounds), rounds and not MOVES[name].prunes, time), list(MOVES).index(name))
-        for name, count in counts.items()
+        ((int(time * rounds), rounds and not MOVES[name].rewires, time), list(MOVES).index(name))
+        for name, count in plan.turns.items()
         for time in (np.arange(count) + 0.5) / max(count, 1)
     )
     program = np.zeros(PROGRAM_LENGTH, int)
     program[: len(turns)] = [move for _, move in turns]
-    return Schedule(
-        program,
-        np.array(len(turns)),
-        Effort(*map(np.array, (recoalescences, leapfrog_steps, glide_steps, float(sequences_a_tip)))),
-    )
-
-
-def default_schedule(model: Model, loci: Loci) -> Schedule:
-    work = Workload(
-        len(model.spec.loci),
-        loci.species.shape[1],
-        np.count_nonzero(loci.weights) / len(model.spec.loci),
-        model.spec.taxa.tips,
-        model.execution.glides,
-        model.execution.large_trees,
-        model.spec.taxa.is_nested,
-    )
-    counts = {name: move.turns(work) for name, move in MOVES.items() if move.applies(model)}
-    return schedule_of(
-        counts,
-        work.recoalescences,
-        work.leapfrog_steps,
-        work.glide_steps,
-        (loci.individual >= 0).sum() / work.loci / work.tips,
-        0 if loci.columns is None else work.trajectories,
-    )
+    return Schedule(program, np.array(len(turns)), Effort._make(map(np.array, plan.effort)))

@@ -10,8 +10,10 @@ from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.ancestral import no_changes
 from allopp_ppl.model.joint import Model
 from allopp_ppl.model.likelihood import with_ancestral_bases
+from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.chain import Chain
 from allopp_ppl.moves.chance import Key, fold, locus_keys
+from allopp_ppl.moves.state import State, Terms, evaluate
 from allopp_ppl.trees.arrays import first
 
 
@@ -19,33 +21,35 @@ def in_stretches(
     key: Key,
     model: Model,
     loci: Loci,
-    prunes: Bool[Array, " step"],
+    rewires: Bool[Array, " step"],
     steps: Array,
     make_moves: Callable[[Array, Array, Chain, Loci], Chain],
     chain: Chain,
 ) -> Chain:
-    def with_likelihood(chain: Chain, loci: Loci, kept: Array) -> Chain:
+    def given(loci: Loci, chain: Chain, is_same: Array) -> Chain:
+        """The chain, with the terms that read the sequences computed on these."""
         state = chain.state
-        likelihood = jax.lax.cond(
-            kept,
-            lambda: state.log_likelihood,
-            lambda: model.log_likelihood(loci, model.process(state.sites), state.genes),
+        stale = [term.name for term in model.terms if Input.SEQUENCES in term.reads]
+
+        def values(state: State) -> Terms:
+            return {name: state.terms[name] for name in stale}
+
+        terms = jax.lax.cond(
+            is_same, lambda: values(state), lambda: values(evaluate(model, loci, state, Input.SEQUENCES))
         )
-        return chain._replace(state=state._replace(log_likelihood=likelihood))
+        return chain._replace(state=state._replace(terms=state.terms | terms))
 
     def stretch(carry: tuple[Array, Chain]) -> tuple[Array, Chain]:
         start, chain = carry
-        end, state = (
-            jnp.minimum(first((jnp.arange(len(prunes)) > start) & (prunes != prunes[start])), steps),
-            chain.state,
-        )
+        end = jnp.minimum(first((jnp.arange(len(rewires)) > start) & (rewires != rewires[start])), steps)
+        state = chain.state
         changes = jax.lax.cond(
-            prunes[start],
+            rewires[start],
             lambda: no_changes(state.genes),
             lambda: (
                 with_ancestral_bases(
                     locus_keys(fold(key, start), model.shards),
-                    model.execution,
+                    model.plan,
                     loci,
                     model.process(state.sites),
                     state.genes,
@@ -53,7 +57,7 @@ def in_stretches(
             ),
         )
         completed = loci._replace(changes=changes)
-        chain = make_moves(start, end, with_likelihood(chain, completed, prunes[start]), completed)
-        return end, with_likelihood(chain, loci, prunes[start])
+        chain = make_moves(start, end, given(completed, chain, rewires[start]), completed)
+        return end, given(loci, chain, rewires[start])
 
     return jax.lax.while_loop(lambda carry: carry[0] < steps, stretch, (jnp.zeros((), int), chain))[1]

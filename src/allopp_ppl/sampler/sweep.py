@@ -21,14 +21,16 @@ from allopp_ppl.trees.gene_tree import sort_by_height
 
 
 def _make_turns(model: Model, loci: Loci, schedule: Schedule, adapting: Array, key: Key, chain: Chain) -> Chain:
+    # Thin the program by each move's share. The choice does not depend on the state, so the posterior is kept.
     takes_turn = jnp.arange(len(schedule.program)) < schedule.length
-    if not model.execution.batched:  # chains in a batch must all make the same moves
+    if not model.plan.batched:  # chains in a batch must all make the same moves
         takes_turn &= uniforms(key, len(takes_turn)) < chain.tuning.share[schedule.program]
     program = schedule.program[jnp.nonzero(takes_turn, size=len(takes_turn))[0]]
 
+    moves = {place: move for place, move in enumerate(MOVES.values()) if move.name in model.plan.moves}
+
     def make_moves(first: Array | int, last: Array, chain: Chain, completed: Loci) -> Chain:
         def step(index: Array, chain: Chain) -> Chain:
-            moves = list(MOVES.values())
             turn = Turn(fold(key, index), model, loci, completed, schedule.effort, moves, program[index], adapting)
             chain, tally = turn.call(lambda move: move.kernel, chain)
             counted = jax.tree.map(
@@ -40,23 +42,28 @@ def _make_turns(model: Model, loci: Loci, schedule: Schedule, adapting: Array, k
 
     if loci.columns is None:
         return make_moves(0, takes_turn.sum(), chain, loci)
-    prunes = jnp.asarray([move.prunes for move in MOVES.values()])[program]
-    return in_stretches(fold(key, -1), model, loci, prunes, takes_turn.sum(), make_moves, chain)
+    rewires = jnp.asarray([move.rewires for move in MOVES.values()])[program]
+    return in_stretches(fold(key, -1), model, loci, rewires, takes_turn.sum(), make_moves, chain)
 
 
 def sweep(chain: Chain, model: Model, loci: Loci, schedule: Schedule, warmup: Array) -> Chain:
     """The first `warmup` sweeps of a chain adapt."""
-    key, number = fold(chain.seed, chain.sweeps), chain.state.topology.hybridizations
-    adapting, window, taxa = chain.sweeps < warmup, chain.window, model.spec.taxa
+    key = fold(chain.seed, chain.sweeps)
+    number = chain.state.topology.hybridizations
+    adapting = chain.sweeps < warmup
+    window = chain.window
+    taxa = model.spec.taxa
 
     # The stored sweeps stay outside the loop, whose branches would copy them at every move.
     chain = chain._replace(window=Window(window.trajectories, window.shifts, *(part[:0] for part in window[2:])))
     turns = partial(_make_turns, model, loci, schedule, adapting)
-    chain = umbrella.until_kept(key, adapting, turns, chain) if umbrella.applies(model) else turns(key, chain)
+    chain = umbrella.until_kept(key, adapting, turns, chain) if model.plan.umbrella else turns(key, chain)
     chain = chain._replace(state=chain.state._replace(genes=jax.vmap(sort_by_height)(chain.state.genes)))
     window = window._replace(trajectories=chain.window.trajectories, shifts=chain.window.shifts)
 
-    is_end, is_last = adaptation.ends_window(chain.sweeps, warmup), chain.sweeps + 1 == warmup
+    # In warm-up, add this sweep to the window. At a window's end, tune the moves by it and count their tries afresh.
+    is_end = adaptation.ends_window(chain.sweeps, warmup)
+    is_last = chain.sweeps + 1 == warmup
 
     def learn() -> tuple[Tuning, Window]:
         seen = adaptation.observe(
@@ -67,8 +74,9 @@ def sweep(chain: Chain, model: Model, loci: Loci, schedule: Schedule, warmup: Ar
             in_use(taxa, chain.state),
             chain.glide_gradient,
         )
-        tuning, topology = chain.tuning, chain.state.topology
-        if umbrella.applies(model):
+        tuning = chain.tuning
+        topology = chain.state.topology
+        if model.plan.umbrella:
             learned = umbrella.learned(tuning.umbrella, number, topology.hybridizations, chain.sweeps, is_last)
             tuning = tuning._replace(umbrella=learned)
         return jax.lax.cond(

@@ -13,18 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from allopp_ppl.model.joint import Model
 from allopp_ppl.moves.chain import Chain, Umbrella
 from allopp_ppl.moves.chance import Key, fold, uniforms
 
 HEAVIEST = 10.0
 RARE_SHARE = 0.4  # the sweeps that a rarer number gets, for each one of the commonest
 FEWEST_VISITS = 2.5  # a number that warm-up has not often entered may be the true one, and would slow every sweep
-
-
-def applies(model: Model) -> bool:
-    """The chains of a batch would wait for one another."""
-    return model.spec.number_varies and model.execution.glides and not model.execution.batched
 
 
 def until_kept(key: Key, adapting: Bool[Array, ""], make_moves: Callable[[Key, Chain], Chain], chain: Chain) -> Chain:
@@ -41,7 +35,8 @@ def learned(umbrella: Umbrella, before: Array, after: Array, sweep: Array, is_la
     """After a sweep of warm-up that led from one number to another. A sweep counts by its index, so the start fades."""
     here = (jnp.arange(len(umbrella.log_weight)) == after) * (sweep + 1.0)
     mass = umbrella.mass + here * jnp.exp(-umbrella.log_weight)
-    sweeps, visits = umbrella.sweeps + here, umbrella.visits + here * (before != after)
+    sweeps = umbrella.sweeps + here
+    visits = umbrella.visits + here * (before != after)
     weight = RARE_SHARE * mass.max() / mass
     # A weight above the length of a visit gains nothing, and the visits that matter are the longer ones.
     useful = jnp.where(visits >= FEWEST_VISITS * (sweep + 1) / 2, 2 * sweeps / visits - 1, 1.0)

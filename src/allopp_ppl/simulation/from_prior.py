@@ -14,11 +14,11 @@ from allopp_ppl.errors import InputError
 from allopp_ppl.model.joint import PRIOR_OF_SITE, Model
 from allopp_ppl.model.network_counts import number_prior
 from allopp_ppl.model.priors import Priors
-from allopp_ppl.model.spec import LOCUS_SITES, STRAY_SITES, LocusModel
 from allopp_ppl.settings import Settings
 from allopp_ppl.simulation import prior_draws
 from allopp_ppl.simulation.history import TrueHistory
 from allopp_ppl.simulation.sequences import Evolution, transitions_by
+from allopp_ppl.spec import LOCUS_SITES, STRAY_SITES, LocusModel
 from allopp_ppl.trees.network import Network
 
 
@@ -54,7 +54,9 @@ def evolution_from(model: LocusModel, values: Mapping[str, Any]) -> Evolution:
 
 
 def _network(rng: np.random.Generator, model: Model, rate: float) -> Network:
-    spec, priors, taxa = model.spec, model.priors, model.spec.taxa
+    spec = model.spec
+    priors = model.priors
+    taxa = model.spec.taxa
     if spec.species_prior == "yule":
         return prior_draws.yule(rng, taxa, rate)
     if spec.species_prior == "birth-death":
@@ -66,7 +68,8 @@ def _network(rng: np.random.Generator, model: Model, rate: float) -> Network:
 
 
 def draw_from_prior(rng: np.random.Generator, model: Model) -> tuple[TrueHistory, list[Evolution], dict[str, Any]]:
-    spec, priors = model.spec, model.priors
+    spec = model.spec
+    priors = model.priors
     if priors.extra is not None or (priors.scenarios is not None and spec.species_prior == "events"):
         raise InputError(
             "Calibrations, extra factors and scenarios under the events prior cannot be simulated. Leave them out."
@@ -79,7 +82,8 @@ def draw_from_prior(rng: np.random.Generator, model: Model) -> tuple[TrueHistory
         return np.asarray(in_force[field].sample(jax.random.key(rng.integers(2**62)), shape))
 
     with jax.enable_x64(True):
-        eta, rate = float(sample("eta")), float(sample("lambda_"))
+        eta = float(sample("eta"))
+        rate = float(sample("lambda_"))
         strays = {name: float(sample(name)) for name in STRAY_SITES if spec.strays}
         at_loci = {
             name: dict(

@@ -20,7 +20,8 @@ class Genealogy(NamedTuple):
 
 def _next_coalescence(rng: np.random.Generator, stretch: Stretch, now: float, lineages: int) -> float:
     slope = (stretch.theta_top - stretch.theta_bottom) / (stretch.top - stretch.bottom)
-    theta, wait = stretch.theta_bottom + slope * (now - stretch.bottom), rng.exponential(1 / comb(lineages, 2))
+    theta = stretch.theta_bottom + slope * (now - stretch.bottom)
+    wait = rng.exponential(1 / comb(lineages, 2))
     if slope and wait >= log(stretch.theta_top / theta) / slope:
         return inf
     return now + theta * (expm1(slope * wait) / slope if slope else wait)
@@ -29,7 +30,8 @@ def _next_coalescence(rng: np.random.Generator, stretch: Stretch, now: float, li
 def linear_coalescent(
     rng: np.random.Generator, branches: list[list[Stretch]], parent: np.ndarray, tip_of: Sequence[int]
 ) -> Genealogy:
-    n, joins = len(tip_of), list[tuple[float, int, int]]()
+    n = len(tip_of)
+    joins = list[tuple[float, int, int]]()
     entering: list[list[int]] = [[] for _ in parent]
     for sequence, tip in enumerate(tip_of):
         entering[tip].append(sequence)
@@ -43,7 +45,8 @@ def linear_coalescent(
                 )
                 lineages.append(n + len(joins) - 1)
         entering[parent[node]] += lineages
-    height, children = np.array([join[0] for join in joins]), np.array([join[1:] for join in joins])
+    height = np.array([join[0] for join in joins])
+    children = np.array([join[1:] for join in joins])
     order = np.argsort(height, kind="stable")
     new_name = np.concatenate([np.arange(n), n + np.argsort(order)])
     return Genealogy(new_name[children[order]], np.concatenate([np.zeros(n), height[order]]))
@@ -51,7 +54,8 @@ def linear_coalescent(
 
 def constant_coalescent(rng: np.random.Generator, history: TrueHistory, tip_of: Sequence[int]) -> Genealogy:
     """msprime's generations are our heights, and its haploid population size is θ."""
-    demography, n = msprime.Demography(), len(tip_of)
+    demography = msprime.Demography()
+    n = len(tip_of)
     for node in range(len(history.parent)):
         demography.add_population(name=f"p{node}", initial_size=history.network.theta_tip[0])
     for node in sorted(range(history.taxa.tips, len(history.parent)), key=history.height.__getitem__):
@@ -75,15 +79,18 @@ def _coalescent(rng: np.random.Generator, history: TrueHistory, tip_of: Sequence
 
 def draw_genealogy(rng: np.random.Generator, history: TrueHistory, tip_of: Sequence[int]) -> Genealogy:
     """The tip after the last is that of the paralogues. They join one by one, above the root and all other coalescences."""
-    n, is_paralogue = len(tip_of), np.equal(tip_of, history.taxa.tips)
+    n = len(tip_of)
+    is_paralogue = np.equal(tip_of, history.taxa.tips)
     if not is_paralogue.any():
         return _coalescent(rng, history, tip_of)
     waiting = rng.permutation(np.flatnonzero(is_paralogue)).tolist()
     others = np.flatnonzero(~is_paralogue).tolist() or [waiting.pop()]
     inner = _coalescent(rng, history, [tip_of[sequence] for sequence in others])
     name = [*others, *range(n, n + len(others) - 1)]
-    children, height = np.array(name)[inner.children].tolist(), [*[0.0] * n, *inner.height[len(others) :]]
-    top, theta = name[-1], history.stretches[-1][-1].theta_bottom
+    children = np.array(name)[inner.children].tolist()
+    height = [*[0.0] * n, *inner.height[len(others) :]]
+    top = name[-1]
+    theta = history.stretches[-1][-1].theta_bottom
     while waiting:
         height.append(max(history.height[-1], height[top]) + rng.exponential(theta / comb(len(waiting) + 1, 2)))
         children.append([top, waiting.pop()])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from allopp_ppl.trees.network import Network
-from allopp_ppl.trees.newick import tip_names, tree_label, with_lengths
+from allopp_ppl.trees.newick import tip_names, tree_labels, with_lengths
 from allopp_ppl.trees.taxa import Taxa
 
 
@@ -58,4 +58,4 @@ class TrueHistory:
         return [list(map(stretch, network.branch(node))) for node in range(self.taxa.nodes)]
 
     def newick(self) -> str:
-        return with_lengths(self.parent, self.height, [tree_label(name) for name in self.tips])
+        return with_lengths(self.parent, self.height, tree_labels(self.tips))

@@ -16,7 +16,8 @@ from allopp_ppl.simulation.history import TrueHistory
 from allopp_ppl.trees.network import Builder, Strands
 from allopp_ppl.trees.taxa import Taxa, species_order
 
-ONE, THREE = "(z:0.01)#H1", "(((x:0.004,y:0.004):0.004,z:0.008):0.004)#H1"
+ONE = "(z:0.01)#H1"
+THREE = "(((x:0.004,y:0.004):0.004,z:0.008):0.004)#H1"
 SCENARIOS = {  # the paper gives the roots' heights; the others are our choice
     "A1": f"((a:0.02,{ONE}:0.01):0.005,(b:0.015,#H1:0.005):0.01);",
     "B1": f"(((a:0.015,{ONE}:0.005):0.005,#H1:0.01):0.005,b:0.025);",
@@ -48,11 +49,13 @@ def history_from_newick(text: str, source: str, theta: float) -> TrueHistory:
     def refuse(cause: str) -> InputError:
         return InputError(f"{source}: {cause}. See docs/simulation.md for the form of a network.")
 
+    # Read the tree, and pair the two appearances of each hybrid node.
     tree = _parse(text, source)
     nodes = list(tree.preorder_node_iter())
     if len(nodes) < 3 or not all(node.edge.length is not None and 0 <= node.edge.length < 1e3 for node in nodes[1:]):
         raise refuse("it needs two tips or more, and a length on every branch")
-    depth, hybrids = {nodes[0]: 0.0}, dict[str, list[Any]]()
+    depth = {nodes[0]: 0.0}
+    hybrids = dict[str, list[Any]]()
     for node in nodes[1:]:
         depth[node] = depth[node.parent_node] + node.edge.length
         if mark := HYBRID.fullmatch(node.label or ""):
@@ -68,6 +71,7 @@ def history_from_newick(text: str, source: str, theta: float) -> TrueHistory:
     if not leaves or any(not node.label or root - depth[node] > TOLERANCE * root for node in leaves):
         raise refuse("every tip needs a name, and all must be equally far from the root")
 
+    # Name the species.
     stems = Counter(node.label[:-2] for node in leaves if re.search("._[A-H]$", node.label) and not hybrids)
     name = {
         node: node.label[:-2] if stems[node.label[:-2]] > 1 and node.label[-2] == "_" else node.label for node in leaves
@@ -75,6 +79,8 @@ def history_from_newick(text: str, source: str, theta: float) -> TrueHistory:
     copies = Counter(name.values())
     if (hybrids and max(copies.values()) > 1) or 2 * max(copies.values()) > limits.PLOIDY:
         raise refuse("a species appears too often")
+
+    # Count each species' subgenomes.
     strands = {nodes[0]: 1}  # a lineage has one for each path from the root to it
 
     def count(node: Any) -> int:
@@ -97,14 +103,20 @@ def history_from_newick(text: str, source: str, theta: float) -> TrueHistory:
     subgenomes = {name[node]: count(node) for node in leaves} if hybrids else copies
     species = species_order(subgenomes)
     taxa = Taxa(tuple(subgenomes[each] for each in species), len(hybrids), free_root=True)
-    builder, used, legs = Builder(taxa, theta), Counter[str](), dict[str, list[Strands]]()
+
+    # Build the history from the tips up. A hybrid's lineage is built once, and its strands are dealt to its two legs.
+    builder = Builder(taxa, theta)
+    used = Counter[str]()
+    legs = dict[str, list[Strands]]()
 
     def build(node: Any) -> Strands:
-        children, height = node.child_nodes(), root - depth[node]
+        children = node.child_nodes()
+        height = root - depth[node]
         if node in end_of:
             mark, leg = end_of[node]
             if mark not in legs:
-                whole, cut = build(hybrids[mark][0].child_nodes()[0]), count(hybrids[mark][0])
+                whole = build(hybrids[mark][0].child_nodes()[0])
+                cut = count(hybrids[mark][0])
                 legs[mark] = [builder.leg(part, height) for part in (whole[:cut], whole[cut:])]
             return legs[mark][leg]
         if not children:

@@ -4,12 +4,13 @@ A replicate gets a new gene tree from a sampled species history, since a paralog
 strays are left out of both sides.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import xarray as xr
 from jaxtyping import Float, UInt8
 
 from allopp_ppl.data.dataset import encode
-from allopp_ppl.model.spec import LOCUS_SITES, ModelSpec
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.summaries.strays import likely_strays, strays
 from allopp_ppl.simulation.from_prior import evolution_from
@@ -17,9 +18,12 @@ from allopp_ppl.simulation.genealogy import draw_genealogy
 from allopp_ppl.simulation.history import TrueHistory
 from allopp_ppl.simulation.sequences import draw_sequences
 from allopp_ppl.simulation.strays import draw_pendants
+from allopp_ppl.spec import LOCUS_SITES, ModelSpec
 
 STATISTICS = ("variable_sites", "isolation", "conflict")
-MOST_REPLICATES, FEWEST_REPLICATES, SIMULATIONS = 100, 20, 1200
+MOST_REPLICATES = 100
+FEWEST_REPLICATES = 20
+SIMULATIONS = 1200
 CONFLICT_SITES = 200
 POOLED = ("mean distance", "least distance", "spread of the mean distance", "spread of the least distance")
 SPREAD_LOCI = 8
@@ -30,15 +34,15 @@ def locus_statistics(codes: UInt8[np.ndarray, "sequence site"]) -> tuple[float, 
     """The share of variable sites; the largest distance from a sequence to its nearest, over the mean distance among
     the others; and the share of pairs of informative sites that fail the four-gamete test. Only single bases count."""
     bases = np.stack([codes == 1 << base for base in range(4)])
-    counts, known = bases.sum(1), bases.sum(0, dtype=np.float32)
+    counts = bases.sum(1)
+    known = bases.sum(0, dtype=np.float32)
     variable = (counts > 0).sum(0) > 1
-    own, known_here = bases[:, :, variable].astype(np.float32), known[:, variable]
+    own = bases[:, :, variable].astype(np.float32)
+    known_here = known[:, variable]
     different = np.einsum("is,js->ij", known_here, known_here) - np.einsum("bis,bjs->ij", own, own)
     compared = np.einsum("is,js->ij", known, known)
-    distance, pairs = (
-        (different + 1) / (compared + 1),
-        (compared >= 0.1 * compared.max()) & ~np.eye(len(codes), dtype=bool),
-    )
+    distance = (different + 1) / (compared + 1)
+    pairs = (compared >= 0.1 * compared.max()) & ~np.eye(len(codes), dtype=bool)
     nearest = np.where(pairs, distance, np.inf).min(1)
     loner = np.where(np.isfinite(nearest), nearest, 0).argmax()
     others = pairs & np.outer(*[np.arange(len(codes)) != loner] * 2)
@@ -65,7 +69,8 @@ def species_distances(
     distance = (compared - np.einsum("bis,bjs->ij", bases, bases) + 0.5) / (compared + 1)
     apart = (species[:, None] < species[None, :]) | np.triu(individual[:, None] == individual[None, :], 1)
     one, other = np.nonzero(apart & (compared >= 0.1 * compared.max()))
-    pair, least = species[one] * count + species[other], np.full(count**2, np.nan)
+    pair = species[one] * count + species[other]
+    least = np.full(count**2, np.nan)
     np.fmin.at(least, pair, distance[one, other])
     with np.errstate(invalid="ignore"):
         mean = np.bincount(pair, distance[one, other], count**2) / np.bincount(pair, minlength=count**2)
@@ -76,23 +81,35 @@ def pooled_statistics(distances: Float[np.ndarray, "locus 2 species species"], t
     """In the order of `POOLED`. Each locus is measured against its own distances, since a fitted clock rate would absorb a
     misfit. Square roots even out the error of short and long distances. A spread leaves out its furthest loci, a share
     `trimmed` of them, rounded down."""
-    means, seen = distances[:, 0], np.isfinite(distances).sum(0)
+    means = distances[:, 0]
+    seen = np.isfinite(distances).sum(0)
     with np.errstate(all="ignore"):
         usual = np.nansum(means, 0) / seen[0] * np.where(np.isfinite(means), 1, np.nan)
         scale = np.nansum(means, (1, 2)) / np.nansum(usual, (1, 2))
         roots = np.sqrt(distances / scale[:, None, None, None])
         centre = np.nansum(roots, 0) / seen
-        squares, kept = np.sort((roots - centre) ** 2, 0), seen - np.floor(trimmed * seen)  # NaN sorts last
+        # NaN sorts last
+        squares = np.sort((roots - centre) ** 2, 0)
+        kept = seen - np.floor(trimmed * seen)
         spread = np.sqrt(squares.sum(0, where=np.arange(len(squares))[:, None, None, None] < kept) / kept)
         centre = centre**2 / np.nanmean(centre[0] ** 2)
     return np.concatenate([centre, np.where(seen >= SPREAD_LOCI, spread / np.sqrt(np.nanmean(means)), np.nan)])
 
 
-def predictive_groups(posterior: Posterior, spec: ModelSpec, seed: int) -> dict[str, xr.Dataset]:
-    rng, loci, (chains, draws) = np.random.default_rng([seed, 1]), posterior.data.loci, posterior.shape
+def predictive_groups(
+    posterior: Posterior, spec: ModelSpec, seed: int, is_interrupted: Callable[[], bool]
+) -> dict[str, xr.Dataset]:
+    """There are none after an interrupt."""
+    rng = np.random.default_rng([seed, 1])
+    loci = posterior.data.loci
+    chains, draws = posterior.shape
     wanted = int(np.clip(SIMULATIONS / len(loci), FEWEST_REPLICATES, MOST_REPLICATES))
     chosen = np.unique(np.linspace(0, draws - 1, -(-wanted // chains)).astype(int))
-    left_out, tip_of, count = likely_strays(strays(posterior)), posterior.trees("tip_of"), len(posterior.species)
+
+    # The real data, without the likely strays: their statistics are what the replicates are held against.
+    left_out = likely_strays(strays(posterior))
+    tip_of = posterior.trees("tip_of")
+    count = len(posterior.species)
     kept = [[k for k, x in enumerate(locus.samples) if (locus.name, x.sequence) not in left_out] for locus in loci]
     kept = [rows if len(rows) > 1 else list(range(len(locus.samples))) for rows, locus in zip(kept, loci, strict=True)]
     codes = [encode(locus.sequences)[rows] for locus, rows in zip(loci, kept, strict=True)]
@@ -104,7 +121,10 @@ def predictive_groups(posterior: Posterior, spec: ModelSpec, seed: int) -> dict[
         [species_distances(real, who[0], who[1], count) for real, who in zip(codes, whose, strict=True)]
     )
     trimmed = TRIMMED if spec.strays else 0.0
-    real_pooled, pooled = pooled_statistics(real_distances, trimmed), []
+    real_pooled = pooled_statistics(real_distances, trimmed)
+    pooled = []
+
+    # Each locus's parameters, and its column among the loci that have them.
     sites = {
         name: posterior.groups["posterior"][name].values for name in LOCUS_SITES if spec.uses(name) or name == "rate"
     }
@@ -113,9 +133,13 @@ def predictive_groups(posterior: Posterior, spec: ModelSpec, seed: int) -> dict[
         for name in sites
     }
 
+    # Simulate every locus from each chosen draw, with the real data's gaps and ambiguities.
     replicated = np.zeros((chains, len(chosen), len(loci), len(STATISTICS)))
     for chain, row, again in np.ndindex(chains, len(chosen), 2):  # the pooled check needs two replicates of each draw
-        draw, distances = chain * draws + chosen[row], np.zeros_like(real_distances)
+        if is_interrupted():
+            return {}
+        draw = chain * draws + chosen[row]
+        distances = np.zeros_like(real_distances)
         history = TrueHistory(posterior.species, posterior.taxa, posterior.network(draw))
         for index, (real, model) in enumerate(zip(codes, spec.loci, strict=True)):
             values = {
@@ -124,10 +148,8 @@ def predictive_groups(posterior: Posterior, spec: ModelSpec, seed: int) -> dict[
                 if index in column[name]
             }
             sources = tip_of[draw, posterior.sequence_start[index] + np.array(kept[index])].tolist()
-            genealogy, pendant = (
-                draw_genealogy(rng, history, sources),
-                draw_pendants(rng, history, sources),
-            )
+            genealogy = draw_genealogy(rng, history, sources)
+            pendant = draw_pendants(rng, history, sources)
             bases = draw_sequences(rng, genealogy, evolution_from(model, values), real.shape[1], None, pendant)
             replicate = np.where(real & (real - 1), real, 1 << bases)
             if not again:
@@ -135,6 +157,7 @@ def predictive_groups(posterior: Posterior, spec: ModelSpec, seed: int) -> dict[
             distances[index] = species_distances(replicate, whose[index][0], whose[index][1], count)
         pooled.append([real_pooled, pooled_statistics(distances, trimmed)])
 
+    # Lay them out as ArviZ groups.
     names = {"locus": [locus.name for locus in loci]}
     observed = np.array([locus_statistics(each) for each in codes])
     return {

@@ -20,7 +20,8 @@ def _take(rng: Rng, lineages: list[Strands]) -> Strands:
 
 
 def yule(rng: Rng, taxa: Taxa, rate: float) -> Network:
-    builder, height = Builder(taxa), 0.0
+    builder = Builder(taxa)
+    height = 0.0
     lineages: list[Strands] = [(tip,) for tip in range(taxa.tips)]
     while len(lineages) > 1:
         height += rng.exponential(1 / (rate * len(lineages)))
@@ -29,7 +30,8 @@ def yule(rng: Rng, taxa: Taxa, rate: float) -> Network:
 
 
 def birth_death(rng: Rng, taxa: Taxa, rate: float, scenarios: Sequence[float] | None = None) -> Network:
-    builder, share = Builder(taxa), np.sqrt(rng.random())
+    builder = Builder(taxa)
+    share = np.sqrt(rng.random())
     diploids, tied = ([builder.species(index) for index in part] for part in (range(2), range(2, taxa.populations)))
     root = -np.log(share / (1 - EXTINCTION + EXTINCTION * share)) / rate
     hybrid = rng.uniform(0, root)
@@ -39,10 +41,13 @@ def birth_death(rng: Rng, taxa: Taxa, rate: float, scenarios: Sequence[float] | 
             builder.join(_take(rng, tied), _take(rng, tied), (np.log1p(-EXTINCTION * share) - np.log1p(-share)) / rate)
         )
     leg, other_leg = (builder.leg((strand,), hybrid) for strand in _take(rng, tied))
-    (lower, upper), near, far = np.sort(rng.uniform(hybrid, root, 2)), _take(rng, diploids), diploids[0]
+    lower, upper = np.sort(rng.uniform(hybrid, root, 2))
+    near = _take(rng, diploids)
+    far = diploids[0]
     scenario = "ABC"[rng.choice(3, p=scenarios)]
     if scenario == "A":
-        near, far = builder.join(near, leg, lower), builder.join(far, other_leg, upper)
+        near = builder.join(near, leg, lower)
+        far = builder.join(far, other_leg, upper)
     elif scenario == "B":
         near = builder.join(builder.join(near, leg, lower), other_leg, upper)
     else:
@@ -53,8 +58,10 @@ def birth_death(rng: Rng, taxa: Taxa, rate: float, scenarios: Sequence[float] | 
 
 def events(rng: Rng, taxa: Taxa, rate: float, hybridizations: int) -> Network:
     """Each next event is drawn in proportion to the ranked histories that go on from it."""
-    builder, census = Builder(taxa), network_counts.census_of(taxa)
-    network, table = builder.network, network_counts.completions(census)
+    builder = Builder(taxa)
+    census = network_counts.census_of(taxa)
+    network = builder.network
+    table = network_counts.completions(census)
     lineages = [builder.species(index) for index in range(taxa.populations)]
 
     def joins_diploids(pair: tuple[Strands, Strands]) -> bool:
@@ -69,13 +76,16 @@ def events(rng: Rng, taxa: Taxa, rate: float, hybridizations: int) -> Network:
         alike = [lineage for lineage in lineages if len(lineage) == event.subgenomes]
         if event.leg:
             whole = _take(rng, alike)
-            gone, new = set(whole), [builder.leg(part, height) for part in (whole[: event.leg], whole[event.leg :])]
+            gone = set(whole)
+            new = [builder.leg(part, height) for part in (whole[: event.leg], whole[event.leg :])]
         else:
             pairs = [pair for pair in combinations(alike, 2) if joins_diploids(pair) == event.joins_diploids]
             one, other = pairs[rng.integers(len(pairs))]
-            gone, new = {*one, *other}, [builder.join(one, _take(rng, [other]), height)]
+            gone = {*one, *other}
+            new = [builder.join(one, _take(rng, [other]), height)]
         lineages = [lineage for lineage in lineages if lineage[0] not in gone] + new
-        census, hybridizations = network_counts.after(census, event), hybridizations - (event.leg > 0)
+        census = network_counts.after(census, event)
+        hybridizations = hybridizations - (event.leg > 0)
     return network
 
 

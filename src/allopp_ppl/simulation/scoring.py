@@ -48,23 +48,29 @@ def _packing(data: Dataset, individuals: int) -> Packing:
 def analyse(task: dict[str, Any]) -> dict[str, Any]:
     design = {name: task[name] for name in ("loci", "individuals", "theta", "sites", "missing")}
     simulation = simulate(task["network"], seed=task["seed"], **design)
-    data, truth = simulation.data, simulation.truth
+    data = simulation.data
+    truth = simulation.truth
     settings = Settings(model=task["model"], target_ess=task["target_ess"], seed=task["seed"])
     model = choose_model(data, settings, resolve_priors(task["priors"]))
     with tempfile.TemporaryDirectory() as folder:
         driver = Driver(
-            Engine(model, data, settings, _packing(data, task["individuals"])), settings, Path(folder), Progress(False)
+            Engine(model, data, settings, packing=_packing(data, task["individuals"])),
+            settings,
+            Path(folder),
+            Progress(False),
         )
         began = time.process_time()
         stopped = driver.run(time.monotonic() + task["max_time"])
         draws = driver.draws.read(convergence.FIELDS)
 
-    labels, shares = [quoted(model.species[index]) for index in model.spec.taxa.species_of_tip], dict[str, float]()
+    labels = [quoted(model.species[index]) for index in model.spec.taxa.species_of_tip]
+    shares = dict[str, float]()
     parents = draws["parent"].reshape(-1, model.spec.taxa.nodes)
     for parent, count in zip(*np.unique(parents, axis=0, return_counts=True), strict=True):
         text = topology(parent, labels)
         shares[text] = shares.get(text, 0.0) + count / len(parents)
-    best, series = max(shares, key=shares.__getitem__), convergence.scalars(draws)
+    best = max(shares, key=shares.__getitem__)
+    series = convergence.scalars(draws)
     row = {
         "converged": stopped == "converged",
         "strict": best == truth["topology"],

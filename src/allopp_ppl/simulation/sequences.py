@@ -29,7 +29,9 @@ def transitions_by(kappa: float, kappa_pyrimidine: float | None = None) -> tuple
 
 
 def _tree_sequence(genealogy: Genealogy, stretch: np.ndarray, extra: np.ndarray, sites: int) -> tskit.TreeSequence:
-    n, height, time = len(genealogy.children) + 1, genealogy.height, np.zeros(len(genealogy.height))
+    n = len(genealogy.children) + 1
+    height = genealogy.height
+    time = np.zeros(len(genealogy.height))
     for node in reversed(range(n, len(height))):
         below = genealogy.children[node - n]
         time[below] = time[node] - np.maximum(
@@ -37,7 +39,8 @@ def _tree_sequence(genealogy: Genealogy, stretch: np.ndarray, extra: np.ndarray,
         )
     tables = tskit.TableCollection(sites)
     tables.nodes.set_columns(flags=(np.arange(len(height)) < n).astype(np.uint32), time=time)
-    parent, child = np.repeat(np.arange(n, len(height), dtype=np.int32), 2), genealogy.children.ravel().astype(np.int32)
+    parent = np.repeat(np.arange(n, len(height), dtype=np.int32), 2)
+    child = genealogy.children.ravel().astype(np.int32)
     tables.edges.set_columns(left=np.zeros(len(child)), right=np.full(len(child), sites), parent=parent, child=child)
     tables.sort()
     return tables.tree_sequence()

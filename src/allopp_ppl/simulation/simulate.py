@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from itertools import groupby
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import dendropy
 import numpy as np
@@ -15,17 +15,23 @@ from allopp_ppl.data import limits
 from allopp_ppl.data.dataset import Dataset, Locus, Sample
 from allopp_ppl.data.table.cells import write_table
 from allopp_ppl.errors import InputError, writing
-from allopp_ppl.model.spec import STRAY_SITES, LocusModel, parse_locus_model
-from allopp_ppl.settings import check_choice, check_number
+from allopp_ppl.options import Option, check_choice, check_number, described
+from allopp_ppl.settings import HYBRIDIZATIONS, NETWORK_PRIOR, PRIORS, ROOT, SPECIES_MODEL, SUBSTITUTION
 from allopp_ppl.simulation.genealogy import Genealogy, draw_genealogy
 from allopp_ppl.simulation.history import TrueHistory
 from allopp_ppl.simulation.networks import history_of
 from allopp_ppl.simulation.sequences import Evolution, draw_sequences, transitions_by
 from allopp_ppl.simulation.strays import StrayRates, draw_pendants, draw_sources
-from allopp_ppl.trees.newick import quoted, topology, tree_label, with_lengths
+from allopp_ppl.spec import STRAY_SITES, LocusModel, parse_locus_model
+from allopp_ppl.trees.newick import quoted, topology, tree_labels, with_lengths
 
 if TYPE_CHECKING:
     from allopp_ppl.model.priors import Priors
+
+
+WHERE_USED = Option("its value, where the substitution model has it", "X")
+STRAY_RATE = Option("plant strays of this kind", "RATE")
+MISSING = Option("the share of the sequences to leave out", "SHARE")
 
 
 @dataclass(frozen=True)
@@ -85,7 +91,8 @@ def draw_samples(rng: np.random.Generator, history: TrueHistory, design: Design)
             tips = rng.permutation(np.repeat(first + np.arange(count), 1 + (design.alleles and count > 1)))
             for copy, tip in zip("pqrstuvwxyzabcdefghijklmnoPQRS", tips.tolist(), strict=False):
                 tip_of[Sample(f"{individual}_{copy}" if count > 1 else individual, individual, species)] = tip
-    samples, chance = sorted(tip_of, key=lambda sample: sample[::-1]), rng.random(len(tip_of))
+    samples = sorted(tip_of, key=lambda sample: sample[::-1])
+    chance = rng.random(len(tip_of))
     kept = chance >= min(design.missing, np.sort(chance)[-2])  # a locus keeps at least two
     tip_of = {sample: tip_of[sample] for sample, keep in zip(samples, kept, strict=True) if keep}
     if design.alleles and design.missing:
@@ -100,7 +107,7 @@ def as_letters(bases: np.ndarray) -> tuple[str, ...]:
 def _gene_newick(genealogy: Genealogy, samples: Sequence[Sample]) -> str:
     parent = np.full(len(genealogy.height), len(genealogy.height) - 1)
     parent[genealogy.children] = np.arange(len(samples), len(parent))[:, None]
-    return with_lengths(parent, genealogy.height, [tree_label(sample.sequence) for sample in samples])
+    return with_lengths(parent, genealogy.height, tree_labels([sample.sequence for sample in samples]))
 
 
 def simulate_loci(
@@ -110,7 +117,9 @@ def simulate_loci(
     evolutions: Sequence[Evolution],
     sites: Sequence[int],
 ) -> Simulation:
-    loci, tips, network = [], history.tips, history.network
+    loci = []
+    tips = history.tips
+    network = history.network
     truth: dict[str, Any] = {
         "mul_tree": history.newick(),
         "topology": topology(history.parent, [quoted(history.species[index]) for index in history.taxa.species_of_tip]),
@@ -121,12 +130,14 @@ def simulate_loci(
         "loci": {},
     }
     for number, (evolution, length) in enumerate(zip(evolutions, sites, strict=True), 1):
-        name, tip_of = f"locus{number:0{max(3, len(str(len(sites))))}}", draw_samples(rng, history, design)
+        name = f"locus{number:0{max(3, len(str(len(sites))))}}"
+        tip_of = draw_samples(rng, history, design)
         if design.strays:
             tip_of, kinds = draw_sources(rng, history, list(tip_of), 1 + design.alleles, design.strays)
             truth["strays"] |= {name: {sample.sequence: kind for sample, kind in kinds.items()}} if kinds else {}
         sources = list(tip_of.values())
-        genealogy, pendant = draw_genealogy(rng, history, sources), draw_pendants(rng, history, sources)
+        genealogy = draw_genealogy(rng, history, sources)
+        pendant = draw_pendants(rng, history, sources)
         loci.append(
             Locus(name, tuple(tip_of), as_letters(draw_sequences(rng, genealogy, evolution, length, None, pendant)))
         )
@@ -161,52 +172,45 @@ def _evolution(
     return evolution if model.has("frequencies") else replace(evolution, frequencies=(0.25,) * 4)
 
 
+@described()
 def simulate(
     network: str | PathLike[str] = "A1",
-    out: str | PathLike[str] | None = None,
+    out: Annotated[str | PathLike[str] | None, Option("a new folder to write the data to", "DIR")] = None,
     *,
-    loci: int = 3,
-    individuals: int = 1,
-    sites: int | tuple[int, int] = 500,
-    theta: float = 0.008,
-    populations: str = "linear",
-    substitution: str = "hky",
-    kappa: float = 3.0,
-    gamma_shape: float = 0.5,
-    invariant_share: float = 0.3,
-    clock_sd: float = 0.5,
-    missing: float = 0.0,
-    alleles: bool = False,
-    ploidies: Sequence[int] = (2, 2, 4),
-    priors: "Priors | str | None" = None,
-    seed: int | None = None,
-    same_subgenome: float = 0.0,
-    other_species: float = 0.0,
-    paralogue: float = 0.0,
-    model: str | None = None,
-    network_prior: str | None = None,
-    hybridizations: int | str | None = None,
-    root: str | None = None,
+    loci: Annotated[int, Option("how many", "G")] = 3,
+    individuals: Annotated[int, Option("of each species", "N")] = 1,
+    sites: Annotated[int | tuple[int, int], Option("one length for all loci, or the least and the most", "N")] = 500,
+    theta: Annotated[float, Option("the population size at every tip and rootward end", "X")] = 0.008,
+    populations: Annotated[
+        str, Option("linear is the model's, with 2θ at the foot of inner branches", choices=("linear", "constant"))
+    ] = "linear",
+    substitution: Annotated[str, SUBSTITUTION] = "hky",
+    kappa: Annotated[float, WHERE_USED] = 3.0,
+    gamma_shape: Annotated[float, WHERE_USED] = 0.5,
+    invariant_share: Annotated[float, WHERE_USED] = 0.3,
+    clock_sd: Annotated[float, WHERE_USED] = 0.5,
+    missing: Annotated[float, MISSING] = 0.0,
+    alleles: Annotated[bool, Option("two sequences from each subgenome of a polyploid")] = False,
+    ploidies: Annotated[Sequence[int], Option("of the species, for a draw from the prior", "N")] = (2, 2, 4),
+    priors: Annotated["Priors | str | None", PRIORS] = None,
+    seed: Annotated[
+        int | None, Option("for the same data again; by default a random one, which is recorded", "N")
+    ] = None,
+    same_subgenome: Annotated[float, STRAY_RATE] = 0.0,
+    other_species: Annotated[float, STRAY_RATE] = 0.0,
+    paralogue: Annotated[float, STRAY_RATE] = 0.0,
+    model: Annotated[str | None, SPECIES_MODEL] = None,
+    network_prior: Annotated[str | None, NETWORK_PRIOR] = None,
+    hybridizations: Annotated[int | str | None, HYBRIDIZATIONS] = None,
+    root: Annotated[str | None, ROOT] = None,
     **settings: Any,
 ) -> Simulation:
     """Simulate a data set, with the truth beside it.
 
-    Args:
-        network: a scenario from A1 to C3, (extended) Newick or a file of it, or "prior".
-        out: a new folder to write the data to.
-        loci: how many.
-        individuals: of each species.
-        sites: one length for all loci, or the least and the most.
-        theta: the population size at every tip and rootward end.
-        populations: "linear" is the model's, with sums at the foot of inner branches; "constant" has one θ everywhere.
-        substitution: jc, k80, hky, tn93 or gtr, with +g4, +i or +relaxed as needed.
-        kappa, gamma_shape, invariant_share, clock_sd: their values, where the substitution model has them.
-        missing: the share of the sequences to leave out.
-        alleles: two sequences from each subgenome of a polyploid.
-        seed: for the same data again.
-        same_subgenome, other_species, paralogue: the rates of the three kinds of stray.
-        ploidies, priors, model, network_prior, hybridizations, root, settings: for a draw from the prior only, as in `run`.
+    `network` is a scenario from A1 to C3, (extended) Newick or a file of it, or "prior". The priors, the species model and
+    any further `settings` of `run` are for a draw from the prior only.
     """
+    # Check the options.
     asked = {"model": model, "network_prior": network_prior, "hybridizations": hybridizations, "root": root}
     settings |= {name: value for name, value in asked.items() if value is not None}
     strays = StrayRates(same_subgenome, other_species, paralogue)
@@ -224,8 +228,10 @@ def simulate(
     check_choice("populations", populations, ("linear", "constant"))
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
     check_number("seed", seed, 0)
-    rng, locus_model = np.random.default_rng(seed), parse_locus_model(substitution, LocusModel())
+    rng = np.random.default_rng(seed)
+    locus_model = parse_locus_model(substitution, LocusModel())
 
+    # The true history and each locus's model of evolution.
     if network == "prior":
         from allopp_ppl.simulation.from_prior import draw_from_prior, named_species, prior_model
 
@@ -239,8 +245,11 @@ def simulate(
             f"{', '.join(settings) or 'priors'}: this belongs to a draw from the prior only. Leave it out."
         )
     else:
-        history, drawn = replace(history_of(str(network), theta), constant=populations == "constant"), {"theta": theta}
+        history = replace(history_of(str(network), theta), constant=populations == "constant")
+        drawn = {"theta": theta}
         evolutions = [_evolution(locus_model, kappa, gamma_shape, invariant_share, clock_sd)] * loci
+
+    # The loci, with lengths that are uniform on the log scale.
     drawn_sites = np.exp(rng.uniform(np.log(min(lengths)), np.log(max(lengths)), loci)).round().astype(int).tolist()
     simulation = simulate_loci(
         rng, history, Design(individuals, missing, alleles, strays if any(strays) else None), evolutions, drawn_sites

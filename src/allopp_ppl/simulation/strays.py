@@ -32,7 +32,8 @@ def _map_with(rng: np.random.Generator, sequences: int, subgenomes: int, share: 
     for subgenome in range(subgenomes):
         counts = np.array(ways(sequences - len(chosen), subgenomes - subgenome, surplus), float)
         taken = int(rng.choice(len(counts), p=counts / counts.sum()))
-        chosen, surplus = chosen + [subgenome] * taken, surplus - max(taken - share, 0)
+        chosen = chosen + [subgenome] * taken
+        surplus = surplus - max(taken - share, 0)
     return rng.permutation(np.array(chosen, int))
 
 
@@ -40,18 +41,24 @@ def draw_sources(
     rng: np.random.Generator, history: TrueHistory, samples: list[Sample], share: int, rates: StrayRates
 ) -> tuple[dict[Sample, int], dict[Sample, str]]:
     """Each sequence's tip, and the kind of each stray. `share` is how many of an individual's sequences a subgenome has."""
-    taxa, tip_of, kinds = history.taxa, dict.fromkeys(samples, 0), {}
+    taxa = history.taxa
+    tip_of = dict.fromkeys(samples, 0)
+    kinds = {}
     for (_, name), group in groupby(samples, lambda sample: sample[1:]):
-        species, home = history.species.index(name), []
+        species = history.species.index(name)
+        home = []
         strangers = np.flatnonzero(taxa.species_of_tip != species)
         for sample in group:
             if rng.random() < rates.paralogue:
-                tip_of[sample], kinds[sample] = taxa.tips, "paralogue"
+                tip_of[sample] = taxa.tips
+                kinds[sample] = "paralogue"
             elif rng.random() < rates.other_species and len(strangers):
-                tip_of[sample], kinds[sample] = int(rng.choice(strangers)), "other species"
+                tip_of[sample] = int(rng.choice(strangers))
+                kinds[sample] = "other species"
             else:
                 home.append(sample)
-        count, chosen = taxa.subgenomes[species], np.zeros(len(home), int)
+        count = taxa.subgenomes[species]
+        chosen = np.zeros(len(home), int)
         if count > 1:
             chosen = _map_with(
                 rng, len(home), count, share, rng.binomial(max(len(home) - share, 0), rates.same_subgenome)
@@ -62,6 +69,7 @@ def draw_sources(
 
 
 def draw_pendants(rng: np.random.Generator, history: TrueHistory, tip_of: list[int]) -> np.ndarray:
-    pendant, is_paralogue = np.zeros(len(tip_of)), np.array(tip_of) == history.taxa.tips
+    pendant = np.zeros(len(tip_of))
+    is_paralogue = np.array(tip_of) == history.taxa.tips
     pendant[is_paralogue] = rng.lognormal(*PENDANT, is_paralogue.sum())
     return pendant

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from itertools import product
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import pandas as pd
 
@@ -16,22 +16,21 @@ from allopp_ppl.data.formats.text import read_text
 from allopp_ppl.data.table.cells import write_table
 from allopp_ppl.errors import AlloppError, InputError
 from allopp_ppl.files import replacing
+from allopp_ppl.ledger import Ledger
+from allopp_ppl.machine import usable_cores
 from allopp_ppl.model.priors import PRESETS
+from allopp_ppl.options import Option, check_choice, check_number, described
 from allopp_ppl.runs.folder import claimed
 from allopp_ppl.runs.progress import Progress
-from allopp_ppl.settings import Settings, check_choice, check_number
+from allopp_ppl.settings import PROGRESS, SPECIES_MODEL, Settings
+from allopp_ppl.simulation.cluster import local_cluster
 from allopp_ppl.simulation.networks import SCENARIOS
 from allopp_ppl.simulation.scoring import analyse
-from allopp_ppl.simulation.simulate import simulate
+from allopp_ppl.simulation.simulate import MISSING, simulate
 
 CELL = ["scenario", "theta", "loci", "individuals", "model"]
 PAPERS_THETAS = (0.004, 0.008, 0.016)  # the last only with one tetraploid
-# Dask's watch on itself suits tasks of milliseconds. Ours take many seconds, and want the whole core.
-QUIET_CLUSTER = {
-    "distributed.admin.tick.interval": "1s",
-    "distributed.admin.system-monitor.interval": "5s",
-    "distributed.worker.profile.enabled": False,
-}
+TABLES = ("analyses.tsv", "counts.tsv")
 
 
 def _digest(*values: Any) -> str:
@@ -48,9 +47,8 @@ def _tasks(grid: dict[str, Any], common: dict[str, Any], seed: int) -> Iterator[
             design = {"loci": loci, "individuals": individuals, "theta": theta}
             Settings(model=model, target_ess=common["target_ess"], max_time=common["max_time"])
             check_number("loci", loci, 1)
-            simulate(
-                network, **{**design, "loci": 1}, sites=common["sites"], missing=common["missing"], seed=0
-            )  # refuses bad input now
+            # One locus is simulated now, so that bad input is refused before any work is sent out.
+            simulate(network, **{**design, "loci": 1}, sites=common["sites"], missing=common["missing"], seed=0)
             for replicate in range(1, grid["replicates"] + 1):
                 own_seed = int(_digest(seed, network, design, replicate)[:8], 16)
                 yield {
@@ -65,21 +63,10 @@ def _tasks(grid: dict[str, Any], common: dict[str, Any], seed: int) -> Iterator[
 
 
 def _run(tasks: dict[Path, dict[str, Any]], scheduler: str | None, workers: int | None, progress: Progress) -> None:
-    import dask
-    from dask.system import cpu_count  # the cores that this job was given, by affinity and by cgroup
-    from distributed import Client, LocalCluster, as_completed
+    from distributed import Client, as_completed
 
     with ExitStack() as stack:
-        stack.enter_context(dask.config.set(QUIET_CLUSTER))
-        address: Any = scheduler or stack.enter_context(
-            LocalCluster(
-                n_workers=workers or cpu_count(),
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                memory_limit=0,
-            )
-        )
+        address = scheduler or stack.enter_context(local_cluster(workers or usable_cores()))
         try:
             client = stack.enter_context(Client(address, set_as_default=False))
         except (OSError, ValueError) as error:
@@ -114,44 +101,38 @@ def _saved(path: Path) -> dict[str, Any]:
         ) from None
 
 
+@described()
 def study(
-    out: str | PathLike[str],
+    out: Annotated[str | PathLike[str], Option("the folder for analyses.tsv and counts.tsv", "DIR")],
     *,
-    scenarios: Sequence[str] = tuple(SCENARIOS),
-    loci: Sequence[int] = (1, 3, 9),
-    individuals: Sequence[int] = (1, 3),
-    thetas: Sequence[float] | None = None,
-    models: Sequence[str] = ("net", "mul"),
-    replicates: int = 20,
-    sites: int = 500,
-    missing: float = 0.0,
-    priors: str = "starbeast",
-    target_ess: int = 100,
-    max_time: float = 60.0,
-    seed: int = 1,
-    scheduler: str | None = None,
-    workers: int | None = None,
-    progress: bool = True,
+    scenarios: Annotated[
+        Sequence[str], Option("names from A1 to C3, or (extended) Newick or files of it", "SCENARIO|NETWORK")
+    ] = tuple(SCENARIOS),
+    loci: Annotated[Sequence[int], Option("their numbers", "G")] = (1, 3, 9),
+    individuals: Annotated[Sequence[int], Option("their numbers in each species", "N")] = (1, 3),
+    thetas: Annotated[Sequence[float] | None, Option("population sizes; by default the paper's", "X")] = None,
+    models: Annotated[Sequence[str], SPECIES_MODEL] = ("net", "mul"),
+    replicates: Annotated[int, Option("in each cell", "N")] = 20,
+    sites: Annotated[int, Option("of each locus", "N")] = 500,
+    missing: Annotated[float, MISSING] = 0.0,
+    priors: Annotated[str, Option("a preset's name", "PRESET")] = "starbeast",
+    target_ess: Annotated[int, Option("at which each analysis stops", "N")] = 100,
+    max_time: Annotated[float, Option("after which it stops in any case", "SECONDS")] = 60.0,
+    seed: Annotated[int, Option("from which each replicate's follows", "N")] = 1,
+    scheduler: Annotated[
+        str | None, Option("a Dask scheduler; by default a cluster is started on this machine", "ADDRESS")
+    ] = None,
+    workers: Annotated[
+        int | None, Option("of that cluster; by default one for each core that the job was given", "N")
+    ] = None,
+    progress: Annotated[bool, PROGRESS] = True,
 ) -> pd.DataFrame:
     """Count how often the true topology is recovered in each cell of a grid. The defaults are the paper's 3,600 analyses.
 
-    Analyses that did not converge are scored too, and counted.
-
-    Args:
-        out: gets `analyses.tsv`, with a row for each analysis, and `counts.tsv`, which is the table returned.
-        scenarios: names from A1 to C3, or (extended) Newick or files of it.
-        loci, individuals, thetas, models: the other axes of the grid. The default θ are the paper's.
-        replicates: in each cell.
-        sites: of each locus.
-        missing: the share of the sequences to leave out.
-        priors: a preset's name.
-        target_ess, max_time: when each analysis stops.
-        seed: from which each replicate's follows.
-        scheduler: the address of a Dask scheduler; by default a cluster is started on this machine.
-        workers: of that cluster; by default one for each core that the job was given.
-        progress: show how the study is going.
+    Analyses that did not converge are scored too, and counted. The table returned is that of `counts.tsv`.
     """
-    out, shown = Path(out), Progress(progress)
+    out = Path(out)
+    shown = Progress(progress)
     check_number("replicates", replicates, 1, 100_000)
     check_choice("priors", priors, PRESETS)
     grid = {
@@ -169,12 +150,18 @@ def study(
         "target_ess": target_ess,
         "max_time": float(max_time),
     }
+
+    # Each analysis has a file named by all that determines it, so a restart skips those that are done.
     tasks = {out / "analyses" / f"{_digest(task)[:20]}.json": task for task in _tasks(grid, common, seed)}
     with claimed(out):
+        has_analyses = any(out.glob(f"analyses/{'[0-9a-f]' * 20}.json"))
+        Ledger(out, TABLES if has_analyses else ()).claim(dict.fromkeys(TABLES))
         waiting = {path: task for path, task in tasks.items() if not path.exists()}
         shown.say(f"{len(tasks)} analyses, of which {len(tasks) - len(waiting)} are done already.")
         if waiting:
             _run(waiting, scheduler, workers, shown)
+
+        # The tables are made afresh from all of those files.
         rows = pd.DataFrame([_saved(path) for path in tasks]).drop(columns="network").sort_values([*CELL, "replicate"])
         sums = {name: (name, "sum") for name in ("strict", "relaxed", "not_converged", "cpu_seconds")}
         counts = (
@@ -182,7 +169,7 @@ def study(
             .groupby(CELL, as_index=False)
             .agg(analyses=("strict", "size"), **sums)
         )
-        for name, table in (("analyses.tsv", rows), ("counts.tsv", counts.round({"cpu_seconds": 1}))):
+        for name, table in zip(TABLES, (rows, counts.round({"cpu_seconds": 1})), strict=True):
             with replacing(out / name) as part:
                 write_table(part, [table.columns, *table.itertuples(index=False)])
     return counts

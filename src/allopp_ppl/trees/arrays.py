@@ -1,7 +1,9 @@
 """Operations on small arrays, written without sorts or scatters, which XLA makes slow at this size."""
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
 from contextvars import ContextVar
+from functools import reduce
 from typing import Any, TypeVar
 
 import jax
@@ -41,6 +43,20 @@ def ranks(keys: Shaped[Array, " n"]) -> Int[Array, " n"]:
 
 def invert(permutation: Int[Array, " n"]) -> Int[Array, " n"]:
     return first(permutation.astype(jnp.int32)[None, :] == jnp.arange(len(permutation), dtype=jnp.int32)[:, None])
+
+
+def at(values: Array, index: Array) -> Array:
+    """One row, by an index that is known not to be negative."""
+    return jax.lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
+
+
+def set_at(values: Array, index: Array | int, value: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(values, value, index, 0, allow_negative_indices=False)
+
+
+def add(terms: Iterable[Array]) -> Array:
+    """A sum written out as additions, which XLA fuses where it would hand a reduction to a library."""
+    return reduce(operator.add, terms)
 
 
 def put(values: Shaped[Array, " n"], index: Any, value: Any) -> Shaped[Array, " n"]:
@@ -109,18 +125,19 @@ def as_one_kernel(loop: Callable[..., Any], count: Array, *arguments: Any) -> An
 
 def over_loci(one_kernel: bool, function: Callable[..., Any], shared: tuple, own: tuple) -> Any:
     """`function(*shared, *own)` at each locus. If it has a loop over the nodes, one kernel saves a dispatch at every step."""
-    batched = jax.vmap(function, (None,) * len(shared) + (0,) * len(own))
     if not one_kernel:
-        return batched(*shared, *own)
-    shapes = jax.eval_shape(batched, *shared, *own)
+        return jax.vmap(function, (None,) * len(shared) + (0,) * len(own))(*shared, *own)
+    loci = len(jax.tree.leaves(own)[0])
+    traced_once = jax.jit(function, inline=True)  # for its shapes, for the loop, and for every other move that calls it
 
     def loop(count: Array, shared: tuple, own: tuple) -> Any:
+        def at_locus(locus: Array) -> Any:
+            return traced_once(*shared, *jax.tree.map(lambda x: x[locus], own))
+
         def step(locus: Array, results: Any) -> Any:
-            result = function(*shared, *jax.tree.map(lambda x: x[locus], own))
-            return jax.tree.map(
-                lambda every, one: jax.lax.dynamic_update_index_in_dim(every, one, locus, 0), results, result
-            )
+            return jax.tree.map(lambda every, one: set_at(every, locus, one), results, at_locus(locus))
 
-        return jax.lax.fori_loop(0, count, step, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
+        blank = jax.tree.map(lambda x: jnp.zeros((loci, *x.shape), x.dtype), jax.eval_shape(at_locus, count))
+        return jax.lax.fori_loop(0, count, step, blank)
 
-    return as_one_kernel(loop, jnp.asarray(len(jax.tree.leaves(own)[0])), shared, own)
+    return as_one_kernel(loop, jnp.asarray(loci), shared, own)

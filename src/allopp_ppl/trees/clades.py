@@ -8,7 +8,8 @@ def sum_below(
     parent: Int[np.ndarray, "tree node"], at_tips: Shaped[np.ndarray, "tip *value"]
 ) -> Shaped[np.ndarray, "tree node *value"]:
     trees, nodes = parent.shape
-    total, every = np.zeros((trees, nodes, *at_tips.shape[1:]), at_tips.dtype), np.arange(trees)
+    total = np.zeros((trees, nodes, *at_tips.shape[1:]), at_tips.dtype)
+    every = np.arange(trees)
     total[:, : len(at_tips)] = at_tips
     for node in range(nodes - 1):
         total[every, parent[:, node]] += total[:, node]

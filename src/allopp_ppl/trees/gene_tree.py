@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from allopp_ppl.thresholds import TABLE_SEQUENCES
 from allopp_ppl.trees.arrays import invert, once, put, ranks
-
-TABLE_SEQUENCES = 16  # up to so many, `parents` compares all pairs of nodes; at 52 a scatter is five times as fast
 
 
 class GeneTree(NamedTuple):

@@ -18,7 +18,8 @@ def _passages(taxa: Taxa, topology: Topology) -> Bool[Array, "hybridization node
 
 def hybrid_bounds(taxa: Taxa, topology: Topology, sites: Sites) -> tuple[ByHybridization, ByHybridization]:
     """The foot of the lineage that parts, and the first speciation on any of its strands. Slots not in use get 0 and 2."""
-    height, slots = node_heights(taxa, topology, sites), topology.hybrids
+    height = node_heights(taxa, topology, sites)
+    slots = topology.hybrids
     high = jnp.where(_passages(taxa, topology), height[topology.parent][None, :], jnp.inf).min(1)
     return jnp.where(slots.active, height[topology.under[slots.owner]], 0.0), jnp.where(slots.active, high, 2.0)
 
@@ -31,16 +32,19 @@ def place_hybridizations(
     height = room = jnp.ones(taxa.max_hybridizations)
     for _ in range(max(taxa.subgenomes) - 1):
         low, high = hybrid_bounds(taxa, topology, {"node_height": node_height, "hybrid_height": height})
-        height, room = jnp.where(topology.hybrids.active, low + share * (high - low), 1.0), high - low
+        height = jnp.where(topology.hybrids.active, low + share * (high - low), 1.0)
+        room = high - low
     return height, room
 
 
 def origin_heights(taxa: Taxa, topology: Topology, sites: Sites) -> Float[Array, " origin"]:
-    """In the order of `Taxa.origins`."""
+    """In the order of `Taxa.origins`. A hybridization that a species reaches by two ways is two of its steps."""
     species, step = np.array(taxa.origins).T
     own_tips = species[:, None] == taxa.species_of_tip[None, :]
-    reached = (own_tips[:, :, None] & topology.above[None, : taxa.tips]).any(1)
-    descends = (reached[:, None, :] & _passages(taxa, topology)[None]).any(2)
+    passages = _passages(taxa, topology)
+    crosses = (topology.above[: taxa.tips, None, :] & passages[None]).any(2)
+    ways = (own_tips[:, :, None] & crosses[None]).sum(1) // jnp.maximum(passages.sum(1), 1)[None, :]
     rank = ranks(sites["hybrid_height"])
-    later = (descends[:, None, :] & (rank[None, None, :] < rank[None, :, None])).sum(2)
-    return jnp.where(descends & (later == step[:, None]), sites["hybrid_height"][None, :], 0.0).sum(1)
+    later = (ways[:, None, :] * (rank[None, None, :] < rank[None, :, None])).sum(2)
+    is_step = (later <= step[:, None]) & (step[:, None] < later + ways)
+    return jnp.where(is_step, sites["hybrid_height"][None, :], 0.0).sum(1)

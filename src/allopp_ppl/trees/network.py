@@ -31,7 +31,8 @@ class Network:
     @cached_property
     def _members(self) -> tuple[dict[int, list[int]], dict[int, list[int]]]:
         """Of each lineage, and under each node."""
-        strands, under = dict[int, list[int]](), dict[int, list[int]]()
+        strands = dict[int, list[int]]()
+        under = dict[int, list[int]]()
         for node, (lineage, up) in enumerate(zip(self.lineage.tolist(), self.up.tolist(), strict=True)):
             strands.setdefault(lineage, []).append(node)
             under.setdefault(up if up != node else -1, []).append(node)
@@ -81,11 +82,13 @@ class Builder:
     """Every θ starts at `theta`. A lineage is handled as its strands."""
 
     def __init__(self, taxa: Taxa, theta: float = 1.0) -> None:
-        self.taxa, count = taxa, taxa.segments
+        self.taxa = taxa
+        count = taxa.segments
         self.network = Network(
             np.arange(count), np.arange(count), np.zeros(count), np.full(count, theta), np.full(taxa.tips, theta)
         )
-        self._next_node, self._next_passage = taxa.tips, taxa.nodes
+        self._next_node = taxa.tips
+        self._next_passage = taxa.nodes
 
     def species(self, index: int) -> Strands:
         first = int(self.taxa.first_tip[index])
@@ -97,7 +100,8 @@ class Builder:
         nodes = list(range(first, first + len(children[0])))
         for child in children:
             self.network.up[list(child)] = nodes
-        self.network.lineage[nodes], self.network.height[nodes] = first, height
+        self.network.lineage[nodes] = first
+        self.network.height[nodes] = height
         self.network.__dict__.pop("_members", None)
         return tuple(nodes)
 

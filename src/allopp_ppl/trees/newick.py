@@ -1,20 +1,36 @@
 """Newick text for the many sampled trees, where building a DendroPy tree for each would take longer than the run."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 from string import ascii_uppercase
 
 import numpy as np
 from jaxtyping import Int
 
-
-def quoted(name: str, plain: str = r"[\w.-]+") -> str:
-    return name if re.fullmatch(plain, name) else "'" + name.replace("'", "''") + "'"
+DELIMITERS = r"""()[]{}:;,='"`\\/*<>&#"""  # of Newick, extended Newick and NEXUS
 
 
-def tree_label(name: str) -> str:
-    """In a tree file an unquoted underscore means a space, so it is quoted too."""
-    return quoted(name, "[A-Za-z][A-Za-z0-9]*")
+def _in_quotes(name: str) -> str:
+    return "'" + name.replace("'", "''") + "'"
+
+
+def quoted(name: str) -> str:
+    """For a topology that is printed."""
+    return name if re.fullmatch(r"[\w.-]+", name) else _in_quotes(name)
+
+
+def tree_labels(names: Sequence[str]) -> list[str]:
+    """For a tree file. R's ape and PhyloNetworks take quotes for part of a name, so only what cannot do without gets them.
+    A space becomes an underscore, as is Newick's way, unless that makes two names alike. NEXUS reads a number as an index."""
+    spellings = Counter(name.replace(" ", "_") for name in set(names))
+
+    def label(name: str) -> str:
+        bare = name.replace(" ", "_")
+        is_plain = bare.isprintable() and not set(bare) & set(DELIMITERS) and not bare.isdecimal()
+        return bare if is_plain and spellings[bare] == 1 else _in_quotes(name)
+
+    return list(map(label, names))
 
 
 def nexus_header(labels: Sequence[str]) -> str:
@@ -27,10 +43,8 @@ def nexus_header(labels: Sequence[str]) -> str:
 
 def tip_names(species: Sequence[str], subgenomes: Sequence[int]) -> list[str]:
     """SPECIES, or SPECIES_A, SPECIES_B, ... A further underscore keeps them apart from any diploid's name."""
-    diploids, names = (
-        {name.replace(" ", "_").casefold() for name, k in zip(species, subgenomes, strict=True) if k == 1},
-        [],
-    )
+    diploids = {name.replace(" ", "_").casefold() for name, k in zip(species, subgenomes, strict=True) if k == 1}
+    names = []
     for name, count in zip(species, subgenomes, strict=True):
         stem = name + "_"
         while any((stem + letter).replace(" ", "_").casefold() in diploids for letter in ascii_uppercase[:count]):

@@ -49,8 +49,11 @@ def _climb(rise: Array, theta: Array, slope: Array) -> tuple[Array, Array]:
 
 
 def segments_of(taxa: Taxa, topology: Topology, history: History, paralogues: bool = False) -> Segments:
-    m, root, bottom = taxa.tips, taxa.nodes - 1, history.height
-    bounded, endless = has_parent(topology.up), jnp.arange(taxa.segments) == root
+    m = taxa.tips
+    root = taxa.nodes - 1
+    bottom = history.height
+    bounded = has_parent(topology.up)
+    endless = jnp.arange(taxa.segments) == root
     top = jnp.where(bounded, bottom[topology.up], 1.0)
     theta = jnp.concatenate([history.theta_tip, history.theta[topology.children].sum(1), history.theta[taxa.nodes :]])
     length = jnp.where(endless, bottom, top - bottom)

@@ -97,25 +97,42 @@ def _slots(source: Int[Array, " node"], is_owner: Bool[Array, " node"], order: A
 
 def arrange(taxa: Taxa, history: History) -> tuple[Topology, History]:
     """Renumber a history, and derive the tables of its topology."""
-    m, count, passage = taxa.tips, taxa.segments, is_passage(taxa)
-    node, above = jnp.arange(count), ancestry(history.up)
-    size, lowest_tip, crossed = above[:m].sum(0), first(above[:m].T), (above & passage[None, :]).sum(1)
+    m = taxa.tips
+    count = taxa.segments
+    passage = is_passage(taxa)
+    node = jnp.arange(count)
+
+    # Number the nodes by the size of their clades, so that children come before parents, and the legs last.
+    above = ancestry(history.up)
+    size = above[:m].sum(0)
+    lowest_tip = first(above[:m].T)
+    crossed = (above & passage[None, :]).sum(1)
     size = jnp.where(size > 0, size, m + 1) + passage * (m + 1)
     rank = ranks(((size * m + jnp.asarray(taxa.species_of_tip)[lowest_tip]) * m + lowest_tip) * count - crossed)
     order = invert(rank)
-    above, lowest_tip, crossed = above[order][:, order], lowest_tip[order], crossed[order]
+    above = above[order][:, order]
+    lowest_tip = lowest_tip[order]
+    crossed = crossed[order]
     together = history.lineage[order][:, None] == history.lineage[order][None, :]
-    up, lineage, strands = rank[history.up[order]], first(together), together.sum(1)
+    up = rank[history.up[order]]
+    lineage = first(together)
+    strands = together.sum(1)
     history = History(up, lineage, history.height[order], history.theta[order], history.theta_tip)
 
+    # A node is sampled if it reaches a tip without crossing a hybridization.
     sampled = (above[:m] & (crossed[:m, None] == crossed[None, :])).any(0) & ~passage
     lowest_tip = jnp.where(together, lowest_tip[None, :], m).min(1)
     # An unsampled child comes second, and owns the θ that the two share: a leg takes its θ along.
-    sibling, precedence, joins = siblings(up), lowest_tip + m * ~sampled, ends_in_speciation(taxa, up)
+    sibling = siblings(up)
+    precedence = lowest_tip + m * ~sampled
+    joins = ends_in_speciation(taxa, up)
     is_second = precedence > precedence[sibling]
     left = first((up[None, :] == node[m : taxa.nodes, None]) & joins[None, :] & ~is_second[None, :])
     source = lineage[jnp.where(joins & ~is_second & ~sampled[sibling], sibling, node)]
-    under, in_use = first_children(up), passage & has_parent(up)
+
+    # The two legs of a hybridization have the same lineage under them.
+    under = first_children(up)
+    in_use = passage & has_parent(up)
     event = first((lineage[under][:, None] == lineage[under][None, :]) & in_use[None, :])
     binary = above[:, : taxa.nodes]
     topology = Topology(
@@ -167,14 +184,17 @@ def active_slots(taxa: Taxa, topology: Topology) -> dict[str, Bool[Array, " slot
 def node_heights(taxa: Taxa, topology: Topology, sites: Sites) -> Float[Array, " node"]:
     parts = [jnp.zeros(taxa.tips), sites["node_height"][topology.heights.of_node[taxa.tips : taxa.nodes]]]
     if taxa.is_network:
-        in_use, slot = has_parent(topology.up)[taxa.nodes :], topology.hybrids.of_node[taxa.nodes :]
+        in_use = has_parent(topology.up)[taxa.nodes :]
+        slot = topology.hybrids.of_node[taxa.nodes :]
         parts.append(jnp.where(in_use, sites["hybrid_height"][slot], 0.0))
     return jnp.concatenate(parts)
 
 
 def spread(taxa: Taxa, topology: Topology, sites: Sites) -> History:
     """The inverse of `free_values`."""
-    up, theta, theta_tip = topology.up, sites["theta_rootward"][topology.rootward.of_node], sites["theta_tip"]
+    up = topology.up
+    theta = sites["theta_rootward"][topology.rootward.of_node]
+    theta_tip = sites["theta_tip"]
     if taxa.is_network:
         theta = jnp.where(ends_in_hybridization(taxa, up), sites["theta_hybrid"][topology.hybrids.of_node[up]], theta)
         theta_tip = theta_tip[taxa.species_of_tip]

@@ -68,7 +68,8 @@ def checked(alignment: Alignment) -> Alignment:
     if sum(map(sample.count, AMINO_ACIDS_ONLY)) > 0.05 * len(sample.replace("-", "")):
         raise InputError(f"{source}: these look like protein sequences. Give the DNA alignment instead.")
 
-    problems, seen = [], set()
+    problems = []
+    seen = set()
     length = Counter(len(row.bases) for row in rows if row.bases).most_common(1)[0][0]
     for row in rows:
         start = f"{alignment.place(row)}: the sequence {shorten(row.name)}"

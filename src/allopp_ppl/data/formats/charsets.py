@@ -46,12 +46,15 @@ class Scheme:
 
 class Resolver:
     def __init__(self, scheme: Scheme, sites: int) -> None:
-        self.source, self.sites, self._named = scheme.source, sites, 0
+        self.source = scheme.source
+        self.sites = sites
+        self._named = 0
         self._by_name = {name_key(charset.name).casefold(): charset for charset in reversed(scheme.charsets)}
         self._known: dict[Charset, Sites] = {}
 
     def _range(self, place: str, first: str, last: str, step: str) -> Sites:
-        low, high = int(first), self.sites if last == "." else int(last or first)
+        low = int(first)
+        high = self.sites if last == "." else int(last or first)
         if not 1 <= low <= high <= self.sites or int(step or 1) < 1:
             raise InputError(
                 f"{place} runs from {low} to {high}, but the alignment has sites 1 to {self.sites}. Correct the range."
@@ -62,7 +65,8 @@ class Resolver:
         if charset in self._known:
             return self._known[charset]
         limits.check_nesting(self.source, depth)
-        parts, place = [], f"{self.source}, line {charset.line}: the charset {shorten(charset.name)}"
+        parts = []
+        place = f"{self.source}, line {charset.line}: the charset {shorten(charset.name)}"
         for first, last, step, word in ITEM.findall(PREFIX.sub("", charset.definition, 1)):
             other = self._by_name.get(name_key(unquote(word)).casefold())
             if word and other and other != charset:

@@ -12,7 +12,8 @@ TYPE = "{http://www.w3.org/2001/XMLSchema-instance}type"
 
 def _sequences(matrix: Element) -> list[str]:
     symbol = {state.get("id"): state.get("symbol", "?") for states in matrix.iter("states") for state in states}
-    rows, columns = list(matrix.iter("row")), [column.get("id") for column in matrix.iter("char")]
+    rows = list(matrix.iter("row"))
+    columns = [column.get("id") for column in matrix.iter("char")]
     cells = [{cell.get("char"): symbol.get(cell.get("state"), "*") for cell in row.iter("cell")} for row in rows]
     # DendroPy can write every row with columns of its own. Taken at its word, no two sequences would overlap.
     staggered = len(set().union(*cells)) == sum(map(len, cells)) and len(set(map(len, cells))) == 1
@@ -35,7 +36,8 @@ def _scheme(matrix: Element, source: str) -> Scheme:
 
 def read_nexml(root: Element, source: str, stem: str, notes: list[str]) -> list[tuple[Alignment, Scheme]]:
     label = {otu.get("id"): otu.get("label") or otu.get("id", "") for otu in root.iter("otu")}
-    matrices, alignments = root.findall("characters"), []
+    matrices = root.findall("characters")
+    alignments = []
     for matrix in matrices:
         name = matrix.get("label") or matrix.get("id") or stem
         if not matrix.get(TYPE, "Dna").rpartition(":")[2].startswith(("Dna", "Rna")):

@@ -55,7 +55,9 @@ def _comment_end(text: str, start: int, source: str) -> int:
 
 def _commands(text: str, source: str) -> Iterator[Command]:
     """Split at semicolons and drop comments, keeping their line ends so that line numbers hold."""
-    position, line, parts = 0, 1, []
+    position = 0
+    line = 1
+    parts = []
     while found := SPECIAL.search(text, position):
         parts.append(text[position : found.start()])
         position = _comment_end(text, found.start(), source) if found[0] == "[" else found.end()
@@ -64,7 +66,8 @@ def _commands(text: str, source: str) -> Iterator[Command]:
         elif found[0] != ";":
             parts.append(found[0])
         else:
-            whole, parts = "".join(parts), []
+            whole = "".join(parts)
+            parts = []
             if word := re.match(r"\s*+(?:#nexus\s++)?(\S++)", whole, re.I):
                 yield Command(word[1].lower(), whole[word.end() :], line + whole.count("\n", 0, word.end()))
             line += whole.count("\n")
@@ -125,11 +128,13 @@ def _sequential(command: Command, sites: int) -> list[Row]:
 def _by_words(command: Command, sites: int) -> list[Row]:
     """Whatever the line breaks: a name, and then words until the sites are full."""
     rows: list[Row] = []
-    parts, length = list[str](), sites
+    parts = list[str]()
+    length = sites
     for word in WORD.findall(command.text):
         if length >= sites:
             rows.append(Row(unquote(word), "", command.line))
-            parts, length = [], 0
+            parts = []
+            length = 0
         else:
             parts.append(word)
             length += _sites(word)
@@ -180,14 +185,18 @@ def _decoded(rows: list[Row], sites: int) -> list[Row]:
 
 
 def _matrix(command: Command, options: dict[str, str], scheme: Scheme) -> list[Row]:
-    source, place = scheme.source, f"{scheme.source}, line {command.line}"
+    source = scheme.source
+    place = f"{scheme.source}, line {command.line}"
     if "transpose" in options or "nolabels" in options or options.get("labels", "").lower() == "no":
         raise InputError(f"{place}: transposed and unlabelled matrices are not read. Save the alignment as FASTA.")
     if not all(re.fullmatch("[0-9]{1,12}", size) for size in (options.get("nchar", ""), options.get("ntax", "0"))):
         raise InputError(f"{place}: the matrix's size is not given. Put 'DIMENSIONS NTAX=... NCHAR=...;' before it.")
-    sites, count = int(options["nchar"]), int(options.get("ntax", 0)) or None
+    sites = int(options["nchar"])
+    count = int(options.get("ntax", 0)) or None
     limits.check_sites(source, sites)
     limits.check_sequences(source, count or 0)
+
+    # Read the rows, and hold them to the stated size.
     interleaved = options.get("interleave", "no").lower() not in ("no", "false")
     rows = _rows(command, interleaved, count, sites, source)
     if count and len(rows) != count:
@@ -199,6 +208,8 @@ def _matrix(command: Command, options: dict[str, str], scheme: Scheme) -> list[R
             f"{source}, line {odd.line}: the sequence {odd.name[:80]!r} has {_sites(odd.bases)} sites where NCHAR is {sites}. "
             "Align the sequences, or correct NCHAR."
         )
+
+    # Put the usual symbols for the file's own, and blank out the sites that are not DNA.
     symbols = {
         options.get(option, "")[:1]: letter for option, letter in (("gap", "-"), ("missing", "?"), ("matchchar", "."))
     }
@@ -254,13 +265,22 @@ def _add_sets(command: Command, scheme: Scheme, notes: list[str]) -> None:
 
 def read_nexus(text: str, source: str, notes: list[str]) -> Nexus:
     """Sets belong to the matrix that they name, or else to the last before them."""
-    nexus, block, title, linked, format = Nexus([], Scheme(source)), "", None, None, ""
+    nexus = Nexus([], Scheme(source))
+    block = ""
+    title = None
+    linked = None
+    format = ""
     options: dict[str, str] = {}
     not_dna: list[str] = []
     for command in _commands(text, source):
         if command.name == "begin":
-            block, title, linked, options, format = command.text.strip().lower(), None, None, {}, ""
+            block = command.text.strip().lower()
+            title = None
+            linked = None
+            options = {}
+            format = ""
         elif command.name in ("link", "charset", "charpartition", "exset", "exclude", "include"):
+            # A set, unless it is linked to a matrix that is not DNA.
             named = LINK.search(command.text[:1000])
             owner = name_key(unquote(named[1])) if named else linked
             if command.name == "link":

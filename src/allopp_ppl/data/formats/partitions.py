@@ -61,7 +61,8 @@ def _is_by_codon(sites: Sites) -> bool:
 
 
 def _named_sets(scheme: Scheme, resolver: Resolver) -> Sets:
-    sets, seen = dict[str, Sites](), set[bytes]()
+    sets = dict[str, Sites]()
+    seen = set[bytes]()
     for charset in scheme.charsets + scheme.subsets:
         sites = resolver.sites_of(charset)
         if sites.tobytes() not in seen and charset.name in sets and charset not in scheme.subsets:
@@ -76,7 +77,8 @@ def _named_sets(scheme: Scheme, resolver: Resolver) -> Sets:
 
 def _without_overlaps(sets: Sets, parts: set[str], length: int, source: str, notes: list[str]) -> Sets:
     """From the smallest up, whole genes before parts. A set that holds smaller ones either groups them, or is their gene."""
-    owner, kept = np.full(length, -1, np.int32), dict[str, np.ndarray]()
+    owner = np.full(length, -1, np.int32)
+    kept = dict[str, np.ndarray]()
     names = sorted(sets, key=lambda name: (name in parts, len(sets[name])))
     for index, name in enumerate(names):
         owners = owner[sets[name]]
@@ -99,14 +101,16 @@ def _without_overlaps(sets: Sets, parts: set[str], length: int, source: str, not
         for other in inside:
             del kept[other]
             notes.append(f"{source}: the charset {shorten(other)} lies within {shorten(name)}, so it is not a locus.")
-        owner[sets[name]], kept[name] = index, sets[name]
+        owner[sets[name]] = index
+        kept[name] = sets[name]
     return kept
 
 
 def _genes(sets: Sets, stem: str, source: str, notes: list[str]) -> Sets:
     """Join the sets that lie in among each other, and neighbours that are named as parts of one gene."""
     groups: list[list[str]] = []
-    end, has_introns = -1, any("intron" in name.lower() for name in sets)
+    end = -1
+    has_introns = any("intron" in name.lower() for name in sets)
     for name in sorted(sets, key=lambda name: sets[name][0]):
         last = groups[-1][-1] if groups else None
         genes = [each if (gene := gene_of(each)) is None else gene for each in (name, last or "")]
@@ -135,10 +139,12 @@ def _genes(sets: Sets, stem: str, source: str, notes: list[str]) -> Sets:
 
 def split(alignment: Alignment, scheme: Scheme, notes: list[str]) -> list[Alignment]:
     """The loci of a checked alignment, without the sites that are excluded."""
-    rows, source = alignment.rows, scheme.source
+    rows = alignment.rows
+    source = scheme.source
     letters = np.frombuffer("".join(row.bases for row in rows).encode(), np.uint8).reshape(len(rows), -1)
     length = letters.shape[1]
-    resolver, used = Resolver(scheme, length), np.ones(length, bool)
+    resolver = Resolver(scheme, length)
+    used = np.ones(length, bool)
     for exclusion in scheme.exclusions:
         used[resolver.sites_of(exclusion)] = exclusion.name == "include"
     if not used.all():

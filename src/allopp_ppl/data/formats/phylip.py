@@ -42,19 +42,20 @@ def read_phylip(text: str, source: str) -> list[Row]:
     header = HEADER.match(text)
     if not header or not int(header[1]):
         raise InputError(f"{source}, line 1: PHYLIP starts with the numbers of sequences and sites. Correct that line.")
-    count, sites = int(header[1]), int(header[2])
+    count = int(header[1])
+    sites = int(header[2])
     limits.check_sequences(source, count)
     limits.check_sites(source, sites)
     lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1) if line.strip()][1:]
     names = [line.split()[0] for _, line in lines]
-    if len(lines) > count and all(
-        name == names[index % count] for index, name in enumerate(names)
-    ):  # named in every block
+    is_named_in_every_block = all(name == names[index % count] for index, name in enumerate(names))
+    if len(lines) > count and is_named_in_every_block:
         lines[count:] = [
             (number, line.removeprefix(name)) for (number, line), name in zip(lines[count:], names[count:], strict=True)
         ]
 
-    plain, readings = "\n".join([f"{count} {sites}", *(line for _, line in lines), "", ""]), []
+    plain = "\n".join([f"{count} {sites}", *(line for _, line in lines), "", ""])
+    readings = []
     for strict, interleaved in product((False, True), (False, True)[: 1 + (len(lines) > count)]):
         matrix = read_matrix(plain, "phylip", strict=strict, interleaved=interleaved)
         if matrix and len(matrix) == count and all(len(bases) == sites for _, bases in matrix):

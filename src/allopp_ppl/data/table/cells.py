@@ -17,7 +17,8 @@ from allopp_ppl.data.table.samples import COLUMNS, Samples, find_columns, sample
 from allopp_ppl.errors import InputError
 
 Cells = list[tuple[int, list[str]]]
-MOST_ROWS, MOST_COLUMNS = 500_000, 200
+MOST_ROWS = 500_000
+MOST_COLUMNS = 200
 FORMULA_START = ("=", "+", "-", "@")
 
 
@@ -59,7 +60,8 @@ def _with_row_names(cells: Cells, separator: str) -> Cells:
     """R's `write.table` gives every row a name, and the header no cell for it."""
     if len(cells) < 2 or not all(len(row) == len(cells[0][1]) + 1 and row[-1] for _, row in cells[1:]):
         return cells
-    names, has_sequences = [row[0] for _, row in cells[1:]], "sequence" in find_columns(cells[0][1])
+    names = [row[0] for _, row in cells[1:]]
+    has_sequences = "sequence" in find_columns(cells[0][1])
     if len(set(names)) < len(names) or not (all(map(str.isdecimal, names)) or (separator != " " and not has_sequences)):
         return cells
     return [(cells[0][0], ["" if has_sequences else "sequence", *cells[0][1]]), *cells[1:]]

@@ -5,15 +5,17 @@ from collections.abc import Iterable
 from os import PathLike
 from os.path import commonprefix
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from allopp_ppl.data import limits
 from allopp_ppl.data.formats.text import matches, name_key
+from allopp_ppl.data.load import EXCLUDE_LOCUS, PARTITIONS
 from allopp_ppl.data.sources import read_sources
 from allopp_ppl.data.table.cells import write_table
 from allopp_ppl.data.table.matching import spellings
 from allopp_ppl.data.table.naming import Guess, guess_samples, listed_names, names_in
 from allopp_ppl.errors import InputError, writing
+from allopp_ppl.options import Option, described
 
 USUAL = 0.1  # an individual's copies are the most that it has at this share of its loci
 FEWEST_FOR_PATTERN = 3
@@ -25,7 +27,8 @@ def _ploidies(guesses: list[list[Guess]]) -> dict[str, tuple[int, str]]:
     for own in guesses:
         for who, copies in Counter(guess[:2] for guess in own).items():
             counts.setdefault(who, []).append(copies)
-    with_alleles, most = {guess.species for own in guesses for guess in own if guess.has_alleles}, Counter[str]()
+    with_alleles = {guess.species for own in guesses for guess in own if guess.has_alleles}
+    most = Counter[str]()
     for (_, species), seen in counts.items():
         most[species] = max(most[species], sorted(seen, reverse=True)[int(USUAL * len(seen))])
     return {
@@ -40,24 +43,30 @@ def _rows_for(individual: str, own: list[str], others: Iterable[str]) -> list[st
     """One pattern, if that takes all the individual's names and no other."""
     if len(own) < FEWEST_FOR_PATTERN:
         return own
-    keys, others = [name_key(name) for name in own], list(others)
-    head, tail = commonprefix(keys), commonprefix([key[::-1] for key in keys])[::-1]
+    keys = [name_key(name) for name in own]
+    others = list(others)
+    head = commonprefix(keys)
+    tail = commonprefix([key[::-1] for key in keys])[::-1]
     for pattern in (f"{head}*", f"*{tail}", f"{head}*{tail}", f"*{individual}*", f"*_{individual}_*"):
         if all(matches(key, pattern) for key in keys) and not any(matches(key, pattern) for key in others):
             return [pattern]
     return own
 
 
+@described()
 def draft_samples(
     data: Any,
-    out: str | PathLike[str],
+    out: Annotated[
+        str | PathLike[str], Option("the new table; the command puts samples.tsv beside the alignments", "TABLE")
+    ],
     *,
-    partitions: str | PathLike[str] | None = None,
-    exclude_locus: str | Iterable[str] = (),
+    partitions: Annotated[str | PathLike[str] | None, PARTITIONS] = None,
+    exclude_locus: Annotated[str | Iterable[str], EXCLUDE_LOCUS] = (),
 ) -> Path:
-    """Write a samples table to `out`. Its last column says what was guessed in each row, and from what. The other arguments
-    are those of `load`."""
-    out, sources = Path(out), read_sources(data, partitions, exclude_locus)
+    """Write a samples table for the `data` that `load` would take. Its last column says what was guessed in each row, and
+    from what."""
+    out = Path(out)
+    sources = read_sources(data, partitions, exclude_locus)
     if sources.problems:
         raise InputError(*sources.problems)
     if out.exists():
@@ -74,7 +83,8 @@ def draft_samples(
     rows: list[list[Any]] = [["sequence", "individual", "species", "ploidy", "guess"]]
     ploidies = _ploidies(guesses)
     for who in sorted(set(owner.values())):
-        (species, individual), own = who, sorted(name for name in owner if owner[name] == who)
+        species, individual = who
+        own = sorted(name for name in owner if owner[name] == who)
         ploidy, evidence = ploidies[species]
         reason = f"guessed: individual and species from the name; ploidy from {evidence} an individual"
         listed = _rows_for(individual, own, (key for key, whose in keys if whose != who))

@@ -44,7 +44,9 @@ def spellings(name: str, alignment: Alignment) -> Iterator[str]:
 
 class Matcher:
     def __init__(self, table: Samples) -> None:
-        self.table, self.used, self.altered = table, set[str](), dict[str, str]()
+        self.table = table
+        self.used = set[str]()
+        self.altered = dict[str, str]()
         self._patterns = [key for key in table.by_key if "*" in key]
 
     def sample_for(self, name: str, alignment: Alignment, place: str) -> Sample | None:

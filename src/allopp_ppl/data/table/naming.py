@@ -13,7 +13,8 @@ ALLELE_MARK = rf"{SEPARATOR}+(?:(?i:allele|haplotype|hap|phase){SEPARATOR}?\w{{1
 WORD_MARK = re.compile(
     rf"{ALLELE_MARK}|{SEPARATOR}+(?i:(?:clone|copy|cluster|paralog(?:ue)?|homo?eolog(?:ue)?|contig|seq){SEPARATOR}?\w{{1,3}}|main|[a-z])$"
 )
-GLUED_MARK, NUMBER_MARK = re.compile(r"(?<=\d)[A-Za-z]$"), re.compile(rf"{SEPARATOR}+c?[0-9]{{1,2}}$")
+GLUED_MARK = re.compile(r"(?<=\d)[A-Za-z]$")
+NUMBER_MARK = re.compile(rf"{SEPARATOR}+c?[0-9]{{1,2}}$")
 NOISE = re.compile(r";size=\d+;?|^[A-Z]{2}[0-9]{6}(?:\.\d)?[_|]+|_(?:voucher|isolate|specimen|strain)(?=_)")
 BINOMIAL = re.compile(r"(?:^|(?<=[_.|-]))[A-Z][a-z]{2,}_(?:x_)?[a-z]{3,}(?=$|[_.|-])")
 MOST_COPIES = 8
@@ -63,10 +64,8 @@ def _lasting_parts(keys: list[list[str]]) -> list[list[str]]:
     for side in (-1, 1):
         for count in range(1, 8):
             parts = [[_ends(key, side * count) for key in own] for own in keys]
-            kinds, copies = (
-                len({part for own in parts for part in own}),
-                sorted(max(Counter(own).values(), default=0) for own in parts),
-            )
+            kinds = len({part for own in parts for part in own})
+            copies = sorted(max(Counter(own).values(), default=0) for own in parts)
             if not _recurs(parts):
                 break
             if kinds > 2 and copies[len(copies) // 2] <= MOST_COPIES:

@@ -21,7 +21,8 @@ def counts_sets(cells: list[str]) -> bool:
 
 def read_ploidy(text: str, sets: bool) -> int | str:
     """The ploidy, or what is wrong with it."""
-    plain, ploidy = _plain(text), None
+    plain = _plain(text)
+    ploidy = None
     if re.fullmatch(r"2?n=(?:ca?\.?)?\d{1,4}", plain) and not (sets and plain.startswith("2n")):
         return f"the ploidy {shorten(text)}, which is a chromosome count. {REMEDY}"
     if number := re.fullmatch(r"(?:2n=)?(\d{1,3})(?:[.,]0+)?(?:e\+?0+)?[xn]?", plain) or re.fullmatch(

@@ -59,8 +59,12 @@ def _fault(samples: Samples, species: str, ploidy: int | str, subgenomes: str) -
 
 
 def samples_from_rows(rows: Iterable[Entry], source: str) -> Samples:
-    rows, samples, problems, reported = list(rows), Samples(source), [], set[str]()
-    spelling, sets = Spelling(samples.warnings), counts_sets([row.ploidy for row in rows])
+    rows = list(rows)
+    samples = Samples(source)
+    problems = []
+    reported = set[str]()
+    spelling = Spelling(samples.warnings)
+    sets = counts_sets([row.ploidy for row in rows])
     for place, *cells in rows:
         sequence, individual, species, stated, subgenomes = map(tidy, cells)
         if empty := [column for column, cell in zip(COLUMNS, cells, strict=False) if not cell.strip()]:
@@ -92,7 +96,8 @@ def _folded(cell: str) -> str:
 
 
 def find_columns(header: Sequence[str]) -> dict[str, int]:
-    names, found = [_folded(cell) for cell in header], dict[str, int]()
+    names = [_folded(cell) for cell in header]
+    found = dict[str, int]()
     for column, aliases in COLUMNS.items():
         places = [names.index(alias) for alias in aliases.split() if alias in names]
         if free := [place for place in places if place not in found.values()]:
@@ -121,20 +126,27 @@ def samples_from_cells(cells: Sequence[tuple[int, Sequence[str]]], source: str, 
     """From numbered rows of cells, among which the header is looked for. The `known` names of sequences tell which of
     several columns holds them."""
     cells = [(number, row) for number, row in cells if any(cell.strip() for cell in row)]
+
+    # The header is the early row that names the most columns.
     start = max(range(min(len(cells), 50)), key=lambda index: len(find_columns(cells[index][1])), default=0)
     line, header = cells[start] if cells else (1, [])
-    columns, titles = find_columns(header), list(map(_folded, header))
+    columns = find_columns(header)
+    titles = list(map(_folded, header))
     if missing := [column for column in COLUMNS if column not in columns]:
         raise InputError(
             f"{source}, line {line}: found no column for {', '.join(missing)}. "
             "The table needs a header with the columns sequence, individual, species and ploidy."
         )
+
+    # Comments and repeats of the header are skipped.
     body = [
         (number, row)
         for number, row in cells[start + 1 :]
         if not (row[0].lstrip().startswith("#") and not all(_cell(row, k) for k in columns.values()))
         and list(map(_folded, row)) != titles
     ]
+
+    # If the sequence column has none of the known names and another has, take that one.
     warnings = []
     hits = [sum(name_key(_cell(row, place)) in known for _, row in body[:2000]) for place in range(len(header))]
     if (

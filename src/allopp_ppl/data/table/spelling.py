@@ -15,7 +15,9 @@ class Spelling:
     """Names that differ only in case or in a stray dot are taken as one, with a warning."""
 
     def __init__(self, warnings: list[str]) -> None:
-        self.warnings, self._first, self._said = warnings, dict[tuple[str, ...], str](), set[tuple[str, ...]]()
+        self.warnings = warnings
+        self._first = dict[tuple[str, ...], str]()
+        self._said = set[tuple[str, ...]]()
 
     def usual(self, place: str, kind: str, name: str, within: str = "") -> str:
         folded = re.sub(r"\.?_\.?", "_", name_key(name).casefold()).rstrip(".")
@@ -32,7 +34,8 @@ def _is_slip(one: str, other: str) -> bool:
     """One letter added, lost, changed or swapped with its neighbour."""
     one, other = sorted((one.casefold(), other.casefold()), key=len)
     start = next((k for k, (a, b) in enumerate(zip(one, other, strict=False)) if a != b), len(one))
-    a, b = one[start:], other[start:]
+    a = one[start:]
+    b = other[start:]
     return (a == b[1:] or a[1:] == b[1:] or (a[:2] == b[1::-1] and a[2:] == b[2:])) and not re.search(
         r"\d", a[:1] + b[:1]
     )

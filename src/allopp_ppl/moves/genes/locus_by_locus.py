@@ -2,6 +2,9 @@
 
 The first suits a GPU and small trees, and is the plain twin of the second. The second keeps one locus's partial likelihoods in
 the processor's cache, and prunes only what a proposal has changed.
+
+A proposal's log ratio holds the coalescent's, since it draws from the coalescent and most of that cancels. Every other term
+that reads what the move changes is computed at each try.
 """
 
 from collections.abc import Callable
@@ -13,98 +16,129 @@ from jaxtyping import Array, Float, Int
 
 from allopp_ppl.model.likelihood import log_invariant
 from allopp_ppl.model.path_pruning import Pruned, blank, prune_changes, with_tips
-from allopp_ppl.model.pruning import Chunk, at, set_at
-from allopp_ppl.model.substitution import Process
+from allopp_ppl.model.pruning import Chunk
+from allopp_ppl.model.terms.standard import COALESCENT, LIKELIHOOD
+from allopp_ppl.model.terms.term import Locus, Point, Shared, Term, loci_of
 from allopp_ppl.moves import state as metropolis
 from allopp_ppl.moves.chance import fold, uniforms
 from allopp_ppl.moves.genes.rejoin import Levelled, levelled
 from allopp_ppl.moves.move import Turn
-from allopp_ppl.moves.state import State, Tally
-from allopp_ppl.trees.arrays import as_one_kernel, once, select
+from allopp_ppl.moves.state import State, Tally, Terms, evaluate
+from allopp_ppl.trees.arrays import add, as_one_kernel, at, once, select, set_at
 from allopp_ppl.trees.gene_tree import sort_by_height
-from allopp_ppl.trees.segments import Segments
-
-Outcome = tuple[Levelled, Float[Array, "*locus"], Tally]
 
 
 class Tries(NamedTuple):
-    propose: Callable[
-        [Any, Any, Levelled, Array], tuple[Levelled, Array]
-    ]  # from `shared`, `own`, the tree and uniforms
+    """`propose` takes `shared`, one locus's part of `own`, its tree and so many `uniforms`. It gives a tree and a log ratio."""
+
+    propose: Callable[[Any, Any, Levelled, Array], tuple[Levelled, Array]]
     uniforms: int
     shared: Any
     own: Any  # with a leading axis over the loci
     steps: Int[Array, " locus"]  # all at once, every locus takes the fewest of them
 
 
-def _decided(before: Outcome, uniform: Array, proposal: Levelled, proposed: Array, log_hastings: Array) -> Outcome:
-    change = jnp.where((log_hastings > -jnp.inf) & (proposal.tree.size > 0), proposed - before[1], -jnp.inf)
-    accepted, tally = metropolis.decide(uniform, change, log_hastings)
-    tally = tally._replace(tried=(proposal.tree.size > 0).sum(dtype=float))
-    return *select(accepted, (proposal, proposed), before[:2]), jax.tree.map(jnp.add, before[2], tally)
+class Outcome(NamedTuple):
+    walker: Levelled
+    terms: Terms  # those that the tries compute
+    tally: Tally
 
 
-def _all_at_once(turn: Turn, tries: Tries, process: Process, start: Outcome) -> Outcome:
+def _decided(before: Outcome, uniform: Array, proposal: Levelled, terms: Terms, log_hastings: Array) -> Outcome:
+    is_real = proposal.tree.size > 0
+    change = add(terms[name] - before.terms[name] for name in sorted(terms))
+    accepted, tally = metropolis.decide(
+        uniform, jnp.where((log_hastings > -jnp.inf) & is_real, change, -jnp.inf), log_hastings
+    )
+    tally = jax.tree.map(jnp.add, before.tally, tally._replace(tried=is_real.sum(dtype=float)))
+    return Outcome(*select(accepted, (proposal, terms), (before.walker, before.terms)), tally)
+
+
+def _all_at_once(turn: Turn, tries: Tries, terms: list[Term], shared: Shared, start: Outcome) -> Outcome:
+    model = turn.model
+    process = model.process(shared.sites)
+    others = [term for term in terms if term is not LIKELIHOOD]
+
     def step(index: Array, outcome: Outcome) -> Outcome:
         uniform = once(jax.vmap(lambda key: uniforms(fold(key, index), 1 + tries.uniforms))(turn.locus_keys()))
-        proposal, log_hastings = jax.vmap(tries.propose, (None, 0, 0, 0))(
-            tries.shared, tries.own, outcome[0], uniform[:, 1:]
-        )
-        proposed = turn.model.log_likelihood(turn.loci, process, proposal.tree)
-        return _decided(outcome, uniform[:, 0], proposal, proposed, log_hastings)
+        propose = jax.vmap(tries.propose, (None, 0, 0, 0))
+        proposal, log_hastings = propose(tries.shared, tries.own, outcome.walker, uniform[:, 1:])
+        values = {term.name: term(model, Point(shared, turn.loci, proposal.tree)) for term in others}
+        values[LIKELIHOOD.name] = model.log_likelihood(turn.loci, process, proposal.tree)
+        return _decided(outcome, uniform[:, 0], proposal, values, log_hastings)
 
-    return jax.lax.fori_loop(0, turn.model.shards.whole(tries.steps).min(), step, start)
+    return jax.lax.fori_loop(0, model.shards.whole(tries.steps).min(), step, start)
 
 
-def _one_by_one(turn: Turn, tries: Tries, process: Process, start: Outcome) -> Outcome:
-    loci, (count, n) = turn.loci, start[0].tree.tip_of.shape
-    chunks = Chunk(
-        loci.codes, loci.weights, log_invariant(process, loci) if turn.model.spec.uses("invariant_share") else None
-    )
+def _with_slots(walker: Levelled, slot: Array | None) -> Levelled:
+    return walker._replace(tree=walker.tree._replace(slot=slot))
+
+
+def _one_by_one(turn: Turn, tries: Tries, terms: list[Term], shared: Shared, start: Outcome) -> Outcome:
+    """The workspace holds the partials of the last tree that was evaluated, accepted or not. Each try prunes what differs."""
+    model = turn.model
+    loci = turn.loci
+    count, n = start.walker.tree.tip_of.shape
+    process = model.process(shared.sites)
+    invariant = log_invariant(process, loci) if model.spec.uses("invariant_share") else None
+    others = {term.name: term.at_locus for term in terms if term.at_locus}
+    assert len(others) == len(terms) - 1, "a term that reads the gene trees or the assignment needs `at_locus`"
+
+    # A kernel can close over no array, so all that the loop reads is among its arguments.
     owned = jnp.zeros(count, int).at[loci.locus].add(jnp.arange(len(loci.locus)) < loci.chunks)
+    spans = jnp.stack([jnp.cumsum(owned) - owned, owned], 1)  # each locus's first chunk, and its number of chunks
+    samples = loci_of(model, loci, start.walker.tree)[:-1] if others else ()
+    by_locus = turn.locus_keys(), tries.own, process, spans, tries.steps, samples
+    read = {term.name: shared.only(term.reads) for term in terms if term.name in others}
 
-    def slotted(walker: Levelled, slot: Array | None) -> Levelled:
-        return walker._replace(tree=walker.tree._replace(slot=slot))
-
-    def loop(total: Array, shared: Any, by_locus: Any, chunks: Chunk, start: Outcome) -> Outcome:
+    def loop(
+        total: Array, given: Any, read: dict[str, Shared], by_locus: Any, chunks: Chunk, start: Outcome
+    ) -> Outcome:
+        # The outer loop takes one locus's rows out of the tables, makes its tries, and writes the rows back.
         def at_locus(locus: Array, carry: tuple[Outcome, Pruned]) -> tuple[Outcome, Pruned]:
-            walker, (key, own, process, span, steps) = jax.tree.map(lambda x: at(x, locus), (carry[0][0], by_locus))
+            every, pruned = carry
+            (walker, values), (key, own, process, span, steps, samples) = jax.tree.map(
+                lambda x: at(x, locus), (every[:2], by_locus)
+            )
 
             def step(index: Array, carry: tuple[Outcome, Pruned]) -> tuple[Outcome, Pruned]:
-                """Round −1 only evaluates the start."""
+                """Round −1 only evaluates the start, so that all its likelihoods have the same rounding."""
                 outcome, pruned = carry
                 uniform = once(uniforms(fold(key, index), 1 + tries.uniforms))
-                proposal, log_hastings = once(tries.propose(shared, own, outcome[0], uniform[1:]))
-                proposal = once(select((index >= 0) & (log_hastings > -jnp.inf), proposal, outcome[0]))
-                pruned, proposed = prune_changes(pruned, process, proposal.tree, chunks, span[0], span[1])
-                after = _decided(outcome, uniform[0], proposal, proposed, log_hastings)
-                return (after[0], *select(index >= 0, after[1:], (proposed, outcome[2]))), pruned
+                proposal, log_hastings = once(tries.propose(given, own, outcome.walker, uniform[1:]))
+                proposal = once(select((index >= 0) & (log_hastings > -jnp.inf), proposal, outcome.walker))
+                pruned, likelihood = prune_changes(pruned, process, proposal.tree, chunks, span[0], span[1])
+                values = {
+                    name: once(term(model, read[name], Locus._make((*samples, proposal.tree))))
+                    for name, term in others.items()
+                }
+                values[LIKELIHOOD.name] = likelihood
+                after = _decided(outcome, uniform[0], proposal, values, log_hastings)
+                return Outcome(after.walker, *select(index >= 0, after[1:], (values, outcome.tally))), pruned
 
-            first = (slotted(walker, jnp.arange(n - 1)), jnp.zeros(()), carry[0][2]), with_tips(carry[1], chunks, *span)
-            (walker, value, tally), pruned = jax.lax.fori_loop(-1, steps, step, first)
-            stored = jax.tree.map(
-                lambda every, one: set_at(every, locus, one), carry[0][:2], (slotted(walker, None), value)
+            first = Outcome(_with_slots(walker, jnp.arange(n - 1)), values, every.tally)
+            last, pruned = jax.lax.fori_loop(-1, steps, step, (first, with_tips(pruned, chunks, *span)))
+            walker, values = jax.tree.map(
+                lambda table, row: set_at(table, locus, row), every[:2], (_with_slots(last.walker, None), last.terms)
             )
-            return (*stored, tally), pruned
+            return Outcome(walker, values, last.tally), pruned
 
-        space = blank(turn.model.execution.path_chunks, n, process.rate.shape[1], chunks.codes.shape[2])
+        space = blank(model.plan.path_chunks, n, process.rate.shape[1], chunks.codes.shape[2])
         return jax.lax.fori_loop(0, total, at_locus, (start, space))[0]
 
-    spans = jnp.stack([jnp.cumsum(owned) - owned, owned], 1)
-    return as_one_kernel(
-        loop,
-        jnp.asarray(count),
-        tries.shared,
-        (turn.locus_keys(), tries.own, process, spans, tries.steps),
-        chunks,
-        start,
-    )
+    chunks = Chunk(loci.codes, loci.weights, invariant)
+    return as_one_kernel(loop, jnp.asarray(count), tries.shared, read, by_locus, chunks, start)
 
 
-def try_on_genes(turn: Turn, tries: Tries, state: State, segments: Segments, by_path: bool) -> tuple[State, Tally]:
-    model, trees = turn.model, jax.vmap(sort_by_height)(state.genes)
-    start = jax.vmap(levelled, (None, 0))(segments, trees), state.log_likelihood, Tally(*jnp.zeros(3))
-    repeat = _one_by_one if by_path else _all_at_once
-    (genes, *_), likelihood, tally = repeat(turn, tries, model.process(state.sites), start)
-    state = state._replace(genes=genes, log_likelihood=likelihood, log_coalescent=model.log_coalescent(segments, genes))
-    return state, model.shards.total(tally)
+def try_on_genes(turn: Turn, tries: Tries, state: State, shared: Shared, by_path: bool) -> tuple[State, Tally]:
+    model = turn.model
+    terms = [term for term in model.terms if term.reads & turn.changes and term is not COALESCENT]
+    walker = jax.vmap(levelled, (None, 0))(shared.segments, jax.vmap(sort_by_height)(state.genes))
+    start = Outcome(walker, {term.name: state.terms[term.name] for term in terms}, Tally(*jnp.zeros(3)))
+    end = (_one_by_one if by_path else _all_at_once)(turn, tries, terms, shared, start)
+
+    values: dict[str, Float[Array, " locus"]] = end.terms
+    if model.plan.shards > 1:  # an empty locus counts for nothing
+        values = {name: jnp.where(state.genes.size > 0, value, 0.0) for name, value in values.items()}
+    state = state._replace(genes=end.walker.tree, terms=state.terms | values)
+    return evaluate(model, turn.loci, state, turn.changes, current=terms), model.shards.total(end.tally)

@@ -9,13 +9,13 @@ in place.
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.chain import Chain
 from allopp_ppl.moves.chance import index_below
 from allopp_ppl.moves.genes.locus_by_locus import Tries, try_on_genes
 from allopp_ppl.moves.genes.rejoin import Levelled, rejoin
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.state import Tally
-from allopp_ppl.moves.workload import FEW_LOCI, Workload, between
 from allopp_ppl.trees.arrays import choose, once
 from allopp_ppl.trees.segments import Segments
 from allopp_ppl.trees.species_tree import Topology
@@ -24,8 +24,6 @@ from allopp_ppl.trees.taxa import Taxa
 ANYWHERE, NEXT_DOOR, FROM_LEGS = range(3)
 DEEP_SHARE = 0.4  # of the cuts go to the oldest third of the coalescences, which hold the species heights in place
 LEG_WEIGHT = 8.0  # against 1 for any other coalescence
-LOCI_A_LEG_CUT, MOST_LEG_CUTS = 8, 16
-SMALL_TREE = 8  # sequences, among which the coalescent soon proposes any place
 
 
 def _leg_ends(taxa: Taxa, segments: Segments, topology: Topology) -> Float[Array, "2 tip"]:
@@ -45,7 +43,8 @@ def _cut_chances(leg_ends: Float[Array, "2 tip"], current: Levelled) -> Float[Ar
 def _propose(
     shared: tuple[Segments, Array | None, Array], _: None, current: Levelled, uniform: Array
 ) -> tuple[Levelled, Array]:
-    (segments, leg_ends, where), count = shared, current.tree.size - 1
+    segments, leg_ends, where = shared
+    count = current.tree.size - 1
     deep = (count + 2) // 3
     cut = count - 1 - index_below(uniform[0], jnp.where(uniform[1] < DEEP_SHARE, deep, count))
     if leg_ends is not None:
@@ -57,7 +56,8 @@ def _propose(
     def log_chance(place: Array) -> Array:
         return jnp.log((1 - DEEP_SHARE) / count + DEEP_SHARE * (place >= count - deep) / deep)
 
-    back, forth = log_chance(place), log_chance(cut)
+    back = log_chance(place)
+    forth = log_chance(cut)
     if leg_ends is not None:
         back = jnp.where(where == FROM_LEGS, jnp.log(_cut_chances(leg_ends, proposal)[place]), back)
         forth = jnp.where(where == FROM_LEGS, jnp.log(chances[cut]), forth)
@@ -65,37 +65,18 @@ def _propose(
 
 
 def recoalesce(turn: Turn, where: Array, chain: Chain) -> tuple[Chain, Tally]:
-    model, state = turn.model, chain.state
-    segments = model.segments(state.topology, state.sites)
-    has_legs = model.execution.glides and model.spec.taxa.is_network
-    shared = segments, _leg_ends(model.spec.taxa, segments, state.topology) if has_legs else None, where
-    steps = jnp.full(len(state.genes.size), turn.effort.recoalescences)
-    tries = Tries(_propose, 2 * state.genes.capacity + 2, shared, None, steps)
-    state, tally = try_on_genes(turn, tries, state, segments, model.execution.large_trees)
+    model = turn.model
+    state = chain.state
+    shared = model.shared(state.topology, state.sites)
+    has_leg_cuts = any(move.kernel.settings == FROM_LEGS for move in turn.moves.values())
+    leg_ends = _leg_ends(model.spec.taxa, shared.segments, state.topology) if has_leg_cuts else None
+    steps = jnp.full(len(state.genes.size), turn.effort.cuts)
+    tries = Tries(_propose, 2 * state.genes.capacity + 2, (shared.segments, leg_ends, where), None, steps)
+    state, tally = try_on_genes(turn, tries, state, shared, model.plan.cuts_by_path)
     return chain._replace(state=state), tally
 
 
-def _turns_in_legs(work: Workload) -> int:
-    """The next glide gets no further than the last until the coalescences in the legs have been drawn anew."""
-    cuts = min(work.loci / LOCI_A_LEG_CUT, MOST_LEG_CUTS)
-    return work.glides * between(1, cuts // work.recoalescences, MOST_LEG_CUTS // 2)
-
-
 MOVES = [
-    Move("recoalesce", lambda work: work.gene_turns, Part(recoalesce, ANYWHERE, prunes=True)),
-    Move(
-        "recoalesce in legs",
-        _turns_in_legs,
-        Part(recoalesce, FROM_LEGS, prunes=True),
-        applies=lambda model: model.execution.glides and model.spec.taxa.is_network,
-    ),
-    Move(
-        "exchange",
-        lambda work: (
-            work.gene_turns
-            * (work.breadth if work.loci <= FEW_LOCI else 1)
-            // (1 if work.sequences > SMALL_TREE else 2)
-        ),
-        Part(recoalesce, NEXT_DOOR, prunes=True),
-    ),
+    Move(name, Part(recoalesce, Input.GENE_TREES, where, rewires=True))
+    for name, where in (("recoalesce", ANYWHERE), ("recoalesce in legs", FROM_LEGS), ("exchange", NEXT_DOOR))
 ]

@@ -69,7 +69,8 @@ def rejoin(
     next_door: Array | None = None,
 ) -> tuple[Levelled, Float[Array, ""], Int[Array, ""]]:
     """The new tree, the log of the coalescent's and Hastings' ratios together, and the cut coalescence's new place."""
-    (tree, tip, level, parent, old_factor), n = current, current.tree.capacity
+    tree, tip, level, parent, old_factor = current
+    n = current.tree.capacity
     loose, sibling = once((tree.children[cut, side], tree.children[cut, 1 - side]))
 
     node = jnp.arange(2 * n - 1)
@@ -89,7 +90,8 @@ def rejoin(
     rank, order = height_order_after(moved, cut)
     parent = put(put(pruned, n + cut, jnp.where(pruned[target] == target, n + cut, pruned[target])), target, n + cut)
     parent = once(jnp.concatenate([jnp.arange(n), n + rank]))[reorder(once(parent), order)]
-    tip, level = put(tip, n + cut, tip[loose]), put(level, n + cut, arrival)
+    tip = put(tip, n + cut, tip[loose])
+    level = put(level, n + cut, arrival)
 
     factor = once(log_paralogues_last(segments, moved))
     proposal = Levelled(renumber(moved, rank, order), reorder(tip, order), reorder(level, order), parent, factor)

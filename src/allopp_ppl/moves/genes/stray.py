@@ -13,16 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from allopp_ppl.model.spec import ModelSpec
 from allopp_ppl.model.strays import (
     PENDANT_MEDIAN,
     PENDANT_SPREAD,
     at_home,
-    count_sources,
-    log_assignment,
     log_pendant_density,
-    stray_rates,
 )
+from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.chain import Chain
 from allopp_ppl.moves.chance import index_below
 from allopp_ppl.moves.genes.locus_by_locus import Tries, try_on_genes
@@ -34,16 +31,25 @@ from allopp_ppl.moves.responses.carry import CARRY
 from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
 from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.state import Tally
-from allopp_ppl.moves.workload import between
+from allopp_ppl.spec import ModelSpec
 from allopp_ppl.trees.arrays import choose, once, put, select
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.segments import Segments
 from allopp_ppl.trees.taxa import Taxa
 
-HOME, NEIGHBOUR, PARALOGUE, ANYWHERE = 0.4, 0.25, 0.25, 0.1  # the chances of each kind of new source
-SEQUENCES_A_TURN, MOST_TURNS = 12, 4
-WEIGHT_A_TRY, FEWEST_TRIES, TRIES_IN_ALL, MOST_TRIES = 8.0, 3, 150, 200
-AFFORDABLE, AFFORDABLE_A_LOCUS = 3000, 15  # tries in a sweep; a genus has hundreds of strays
+# The chances of each kind of new source.
+HOME = 0.4
+NEIGHBOUR = 0.25
+PARALOGUE = 0.25
+ANYWHERE = 0.1
+
+# A locus's tries in a sweep.
+WEIGHT_A_TRY = 8.0
+FEWEST_TRIES = 3
+TRIES_IN_ALL = 150
+MOST_TRIES = 200
+AFFORDABLE = 3000  # over all loci; a genus has hundreds of strays
+AFFORDABLE_A_LOCUS = 15
 PLAIN_CUTS = 0.3  # of the tries change no source, so that the rest of the tree adapts
 
 
@@ -51,12 +57,11 @@ def _new_source(
     taxa: Taxa, with_paralogues: bool, suspects: Suspects, tree: GeneTree, uniform: Array
 ) -> tuple[Array, GeneTree, Array]:
     """A sequence, the tree with its new source, and the log Hastings ratio."""
-    tip, one = jnp.arange(taxa.tips + 1), choose(uniform[0], suspects.weight)
-    home, old, neighbour = (
-        np.append(taxa.species_of_tip, -1) == suspects.species[one],
-        tree.tip_of[one],
-        suspects.neighbour[one],
-    )
+    tip = jnp.arange(taxa.tips + 1)
+    one = choose(uniform[0], suspects.weight)
+    home = np.append(taxa.species_of_tip, -1) == suspects.species[one]
+    old = tree.tip_of[one]
+    neighbour = suspects.neighbour[one]
     near = (tip == tree.tip_of[neighbour]) & (neighbour != one)
     chance = once(HOME * home / home.sum() + NEIGHBOUR * near + PARALOGUE * (tip == taxa.tips) + ANYWHERE / len(tip))
 
@@ -67,27 +72,29 @@ def _new_source(
     new = choose(uniform[1], offered(old))
     normal = jax.lax.erf_inv(2 * uniform[2] - 1) * 2**0.5
     length = once(jnp.where(new == taxa.tips, PENDANT_MEDIAN * jnp.exp(PENDANT_SPREAD * normal), 0.0))
-    back, forth = offered(new)[old] / offered(new).sum(), offered(old)[new] / offered(old).sum()
+    back = offered(new)[old] / offered(new).sum()
+    forth = offered(old)[new] / offered(old).sum()
     log_hastings = jnp.log(back / forth) + log_pendant_density(tree.pendant[one]) - log_pendant_density(length)
     return one, tree._replace(tip_of=put(tree.tip_of, one, new), pendant=put(tree.pendant, one, length)), log_hastings
 
 
 def _reassign(turn: Turn, _: tuple, chain: Chain) -> Proposal:
     """A paralogue's own length changes the likelihood, and no response changes that length. So it makes and ends none."""
-    genes, propose = chain.state.genes, partial(_new_source, turn.model.spec.taxa, False)
+    genes = chain.state.genes
+    propose = partial(_new_source, turn.model.spec.taxa, False)
     _one, new, ratio = jax.vmap(propose)(suspects_of(turn, chain), genes, turn.locus_uniforms(3))
     tip_of = select(ratio > -jnp.inf, new.tip_of, genes.tip_of)
     return unchanged(chain.state)._replace(tip_of=tip_of, moved=tip_of != genes.tip_of, locus_hastings=ratio)
 
 
 def _propose(
-    spec: ModelSpec, shared: tuple[Segments, Array], suspects: Suspects, current: Levelled, uniform: Array
+    taxa: Taxa, segments: Segments, suspects: Suspects, current: Levelled, uniform: Array
 ) -> tuple[Levelled, Array]:
-    (segments, rates), tree, is_plain = shared, current.tree, uniform[3] < PLAIN_CUTS
-    one, new, log_hastings = once(_new_source(spec.taxa, True, suspects, tree, uniform))
-    before, after = (count_sources(spec, suspects.individual, suspects.species, each) for each in (tree, new))
-    log_ratio = jnp.where(is_plain, 0.0, log_hastings + after.log_chance(rates) - before.log_chance(rates))
-    source, joint = new.tip_of[one], current.parent[one] - tree.capacity
+    tree = current.tree
+    is_plain = uniform[3] < PLAIN_CUTS
+    one, new, log_hastings = once(_new_source(taxa, True, suspects, tree, uniform))
+    source = new.tip_of[one]
+    joint = current.parent[one] - tree.capacity
     # It keeps the old tree's `log_factor`, which is what `rejoin` must divide by.
     moved = current._replace(
         tree=new, tip=put(current.tip, one, source), level=put(current.level, one, segments.tip_level[source])
@@ -95,7 +102,7 @@ def _propose(
     anywhere = index_below(uniform[0], tree.size - 1), index_below(uniform[1], 2)
     cut, side = once(select(is_plain, anywhere, (joint, (tree.children[joint, 1] == one).astype(int))))
     proposal, log_rejoin, _ = rejoin(segments, once(select(is_plain, current, moved)), cut, side, uniform[4:])
-    return proposal, log_ratio + log_rejoin
+    return proposal, jnp.where(is_plain, 0.0, log_hastings) + log_rejoin
 
 
 def _is_stray(spec: ModelSpec, suspects: Suspects, tree: GeneTree) -> Bool[Array, " sequence"]:
@@ -107,34 +114,30 @@ def _is_stray(spec: ModelSpec, suspects: Suspects, tree: GeneTree) -> Bool[Array
 
 
 def redraw(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
-    model, state, tuning, suspects = turn.model, chain.state, chain.tuning, suspects_of(turn, chain)
-    segments, spec = model.segments(state.topology, state.sites), model.spec
+    model = turn.model
+    state = chain.state
+    tuning = chain.tuning
+    suspects = suspects_of(turn, chain)
+    shared = model.shared(state.topology, state.sites)
+    spec = model.spec
+
+    # A locus gets tries in proportion to its suspects' weight, within the sweep's budget.
     fewest = max(FEWEST_TRIES, TRIES_IN_ALL // len(spec.loci))
-    weight, budget = suspects.weight.sum(1), max(AFFORDABLE, AFFORDABLE_A_LOCUS * len(spec.loci))
+    weight = suspects.weight.sum(1)
+    budget = max(AFFORDABLE, AFFORDABLE_A_LOCUS * len(spec.loci))
     weight_a_try = jnp.maximum(WEIGHT_A_TRY, model.shards.whole(weight).sum() / budget)
-    steps, shared = (
-        jnp.clip(weight / weight_a_try, fewest, MOST_TRIES).astype(int),
-        (segments, stray_rates(state.sites)),
-    )
-    tries = Tries(partial(_propose, spec), 2 * state.genes.capacity + 3, shared, suspects, steps)
-    state, tally = try_on_genes(turn, tries, state, segments, model.execution.path_chunks > 0)
-    genes = state.genes
-    state = state._replace(log_assignment=log_assignment(spec, state.sites, turn.loci, genes))
-    excess = model.shards.whole(jax.vmap(partial(_is_stray, spec))(suspects, genes)) - tuning.strayed
+    steps = jnp.clip(weight / weight_a_try, fewest, MOST_TRIES).astype(int)
+    tries = Tries(partial(_propose, spec.taxa), 2 * state.genes.capacity + 3, shared.segments, suspects, steps)
+    state, tally = try_on_genes(turn, tries, state, shared, model.plan.path_chunks > 0)
+
+    # Warm-up keeps a running share of the sweeps in which each sequence was a stray.
+    excess = model.shards.whole(jax.vmap(partial(_is_stray, spec))(suspects, state.genes)) - tuning.strayed
     strayed = tuning.strayed + turn.adapting * excess / (chain.sweeps + 1 / DOUBTFUL)
     return chain._replace(state=state, tuning=tuning._replace(strayed=strayed)), tally
 
 
 MOVES = [
-    Move(
-        name,
-        lambda work: between(1, work.sequences / SEQUENCES_A_TURN, MOST_TURNS),
-        METROPOLIS_HASTINGS,
-        Part(_reassign),
-        response=response,
-        by_locus=True,
-        applies=lambda model: model.spec.strays,
-    )
-    for name, response in (("stray", STILL), ("stray, carry", CARRY))
+    Move("stray", METROPOLIS_HASTINGS, Part(_reassign, Input.ASSIGNMENT), response=STILL),
+    Move("stray, carry", METROPOLIS_HASTINGS, Part(_reassign, Input.ASSIGNMENT), response=CARRY),
+    Move("stray, redraw", Part(redraw, Input.GENE_TREES | Input.ASSIGNMENT, rewires=True)),
 ]
-MOVES.append(Move("stray, redraw", lambda _: 1, Part(redraw, prunes=True), applies=lambda model: model.spec.strays))

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.chain import Chain
 from allopp_ppl.moves.chance import index_below, other_index_below
 from allopp_ppl.moves.genes.suspects import Suspects, suspects_of
@@ -22,16 +23,14 @@ from allopp_ppl.moves.responses.carry import CARRY
 from allopp_ppl.moves.responses.reattach import REDRAW
 from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
 from allopp_ppl.moves.responses.still import STILL
-from allopp_ppl.moves.workload import Workload, between
 from allopp_ppl.trees.arrays import ancestry, choose, descendants, first
 from allopp_ppl.trees.gene_tree import GeneTree, parents
 from allopp_ppl.trees.taxa import Taxa
 
-TRIES_IN_ALL, FEWEST_TURNS, MOST_TURNS = 40, 2, 12  # a turn tries every locus once
-
 
 def _swap(taxa: Taxa, suspects: Suspects, tree: GeneTree, uniform: Array) -> Int[Array, " sequence"]:
-    one, under = choose(uniform[0], suspects.weight), ancestry(parents(tree))[: tree.capacity]
+    one = choose(uniform[0], suspects.weight)
+    under = ancestry(parents(tree))[: tree.capacity]
     foreign = under & (suspects.species != suspects.species[one])[:, None]
     mixed = under[one] & foreign.any(0)
     clade = under[:, choose(uniform[1], mixed / jnp.maximum(under.sum(0), 1.0))]
@@ -44,7 +43,8 @@ def _swap(taxa: Taxa, suspects: Suspects, tree: GeneTree, uniform: Array) -> Int
 
 
 def swap(turn: Turn, _: tuple, chain: Chain) -> Proposal:
-    genes, propose = chain.state.genes, partial(_swap, turn.model.spec.taxa)
+    genes = chain.state.genes
+    propose = partial(_swap, turn.model.spec.taxa)
     tip_of = jax.vmap(propose)(suspects_of(turn, chain), genes, turn.locus_uniforms(5))
     return unchanged(chain.state)._replace(tip_of=tip_of, moved=tip_of != genes.tip_of)
 
@@ -55,7 +55,8 @@ def _to_other_subgenome(taxa: Taxa, tree: GeneTree, uniform: Array) -> Int[Array
     clade = descendants(parents(tree), node)[: tree.capacity]
     tip = tree.tip_of[first(clade)]
     species = jnp.asarray(taxa.species_of_tip)[jnp.minimum(tip, taxa.tips - 1)]
-    start, count = jnp.asarray(taxa.first_tip)[species], jnp.asarray(taxa.subgenomes)[species]
+    start = jnp.asarray(taxa.first_tip)[species]
+    count = jnp.asarray(taxa.subgenomes)[species]
     other = start + other_index_below(uniform[1], count, tip - start)
     is_pure = (~clade | (tree.tip_of == tip)).all() & (tip < taxa.tips) & (tree.size > 2)
     return jnp.where(clade & is_pure, other, tree.tip_of)
@@ -67,30 +68,8 @@ def pass_on(turn: Turn, _: tuple, chain: Chain) -> Proposal:
     return unchanged(chain.state)._replace(tip_of=tip_of, moved=tip_of != genes.tip_of)
 
 
-def _turns(work: Workload) -> int:
-    return between(FEWEST_TURNS, TRIES_IN_ALL / work.loci, MOST_TURNS)
-
-
 MOVES = [
-    Move(
-        name,
-        _turns,
-        METROPOLIS_HASTINGS,
-        Part(swap),
-        response=response,
-        by_locus=True,
-        applies=lambda model: model.spec.strays,
-    )
-    for name, response in (("stray clade", STILL), ("stray clade, carry", CARRY))
+    Move("stray clade", METROPOLIS_HASTINGS, Part(swap, Input.ASSIGNMENT), response=STILL),
+    Move("stray clade, carry", METROPOLIS_HASTINGS, Part(swap, Input.ASSIGNMENT), response=CARRY),
+    Move("stray clade, redraw", METROPOLIS_HASTINGS, Part(pass_on, Input.ASSIGNMENT), response=REDRAW),
 ]
-MOVES.append(
-    Move(
-        "stray clade, redraw",
-        lambda work: int(work.sequences > work.tips),  # such a clade needs several individuals, or alleles
-        METROPOLIS_HASTINGS,
-        Part(pass_on),
-        response=REDRAW,
-        by_locus=True,
-        applies=lambda model: model.spec.strays,
-    )
-)

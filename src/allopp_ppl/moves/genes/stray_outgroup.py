@@ -18,20 +18,20 @@ from jaxtyping import Array, Float, Int
 
 from allopp_ppl.model.joint import Model
 from allopp_ppl.model.substitution import at_all_loci
+from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.chain import Chain
-from allopp_ppl.moves.chance import index_below
-from allopp_ppl.moves.genes.rereading import decide_rereading, tip_chances
+from allopp_ppl.moves.chance import fold, index_below, uniforms
+from allopp_ppl.moves.genes.rerooting import decide_rerooting, tip_chances
 from allopp_ppl.moves.move import Move, Part, Turn
-from allopp_ppl.moves.state import Tally
+from allopp_ppl.moves.state import State, Tally, evaluate, log_ratios
 from allopp_ppl.trees.arrays import choose, once, put, select
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.taxa import Taxa
 
 PATIENCE = 1.5  # the mean of t, in θ above the root
-TURNS = 16
 
 
-def _reread(
+def _reroot(
     taxa: Taxa,
     floor: Array,
     mean_wait: Array,
@@ -41,32 +41,39 @@ def _reread(
     uniform: Array,
 ) -> tuple[GeneTree, Float[Array, ""], Float[Array, ""]]:
     """The tree, the rate and the log Hastings ratio."""
-    root, side = tree.size - 2, index_below(uniform[0], 2)
-    outgroup, ingroup = tree.children[root, side], tree.children[root, 1 - side]
+    # Pick a child of the root as the outgroup, and one other sequence.
+    root = tree.size - 2
+    side = index_below(uniform[0], 2)
+    outgroup = tree.children[root, side]
+    ingroup = tree.children[root, 1 - side]
     other = index_below(uniform[1], tree.size - 1)
     both = once(jnp.stack([outgroup, other + (other >= outgroup)]))
-    top, old = tree.height[root], tree.tip_of[both]
+    top = tree.height[root]
+    old = tree.tip_of[both]
     was_paralogue, distance = once((old[0] == taxa.tips, 2 * rate * top + tree.pendant[outgroup]))
 
-    new_top, pendant = floor - mean_wait * jnp.log(uniform[2]), jnp.where(was_paralogue, 0.0, uniform[3] * distance)
+    # Draw the new root and the pendant length. The rate follows from the distance that is kept.
+    new_top = floor - mean_wait * jnp.log(uniform[2])
+    pendant = jnp.where(was_paralogue, 0.0, uniform[3] * distance)
     new_top, new_rate = once((new_top, (distance - pendant) / (2 * new_top)))
     log_hastings = (new_top - top) / mean_wait + jnp.log(top / new_top) + root * jnp.log(rate / new_rate)
     log_hastings += jnp.where(was_paralogue, -1, 1) * jnp.log(distance)
 
+    # Draw the two new sources.
     chance = tip_chances(taxa, species[both])
     new = jax.vmap(choose)(uniform[4:], chance)
     new = put(new, 0, jnp.where(was_paralogue, new[0], taxa.tips))
     log_chance = jnp.log(jnp.pad(chance, ((0, 0), (0, 1)), constant_values=1.0))  # a paralogue is not drawn
     log_hastings += (log_chance[np.arange(2), old] - log_chance[np.arange(2), new]).sum()
 
-    reread = tree._replace(
+    rerooted = tree._replace(
         height=put(jnp.where(tree.real, tree.height * rate / new_rate, tree.height), root, new_top),
         tip_of=put(put(tree.tip_of, outgroup, new[0]), both[1], new[1]),
         pendant=put(tree.pendant, outgroup, pendant),
     )
     is_free = (tree.size > 1) & (outgroup < tree.capacity) & (old[1] < taxa.tips) & (rate > 0)
-    possible = is_free & (top > floor) & (reread.node_height[ingroup] < new_top)
-    return *once(select(possible, (reread, new_rate), (tree, rate))), jnp.where(possible, log_hastings, -jnp.inf)
+    possible = is_free & (top > floor) & (rerooted.node_height[ingroup] < new_top)
+    return *once(select(possible, (rerooted, new_rate), (tree, rate))), jnp.where(possible, log_hastings, -jnp.inf)
 
 
 def _log_prior_ratio(model: Model, new: Array, old: Array) -> Array:
@@ -74,27 +81,34 @@ def _log_prior_ratio(model: Model, new: Array, old: Array) -> Array:
     return jnp.where(prior.support(new), prior.log_prob(new) - prior.log_prob(old), -jnp.inf)
 
 
-def reread(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
-    model, state, spec = turn.model, chain.state, turn.model.spec
-    segments, root, uniform = model.segments(state.topology, state.sites), spec.taxa.nodes - 1, turn.locus_uniforms(7)
-    rate = model.shards.own(at_all_loci(spec, state.sites, "rate", 0.0))  # 0 marks one that is fixed
-    propose = partial(_reread, spec.taxa, segments.bottom[root], PATIENCE * segments.theta[root])
-    genes, new_rate, log_hastings = jax.vmap(propose)(turn.loci.species, state.genes, rate, uniform[:, 1:])
-    log_prior_ratio = _log_prior_ratio(model, new_rate, rate)
-    state, accepted, tally = decide_rereading(
-        turn, state, segments, genes, uniform[:, 0], log_hastings, log_prior_ratio
-    )
-    rates = model.shards.whole(jnp.where(accepted, new_rate, rate))[spec.loci_with("rate")]
-    log_prior = state.log_prior + _log_prior_ratio(model, rates, state.sites["rate"]).sum()
-    return chain._replace(state=state._replace(sites={**state.sites, "rate": rates}, log_prior=log_prior)), tally
-
-
-def _applies(model: Model) -> bool:
-    """A user's own prior may tie the rates together."""
+def reroot(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
+    model = turn.model
     spec = model.spec
-    is_strict = spec.uses("rate") and not spec.uses("clock_sd")
-    return model.execution.tiny_trees and spec.strays and is_strict and model.priors.is_plain
+    state = chain.state
+
+    def with_rates(state: State, rate: Float[Array, " locus"]) -> State:
+        return state._replace(sites=state.sites | {"rate": model.shards.whole(rate)[spec.loci_with("rate")]})
+
+    segments = model.segments(state.topology, state.sites)
+    root = spec.taxa.nodes - 1
+    uniform = turn.locus_uniforms(7)
+    rate = model.shards.own(at_all_loci(spec, state.sites, "rate", 0.0))  # 0 marks one that is fixed
+    propose = partial(_reroot, spec.taxa, segments.bottom[root], PATIENCE * segments.theta[root])
+    genes, new_rate, log_hastings = jax.vmap(propose)(turn.loci.species, state.genes, rate, uniform[:, 1:])
+
+    # Each locus decides as if its rate had no prior but its own.
+    proposed = with_rates(state._replace(genes=genes), new_rate)
+    log_prior_ratio = _log_prior_ratio(model, new_rate, rate)
+    decided, accepted, tally = decide_rerooting(turn, state, proposed, uniform[:, 0], log_hastings, log_prior_ratio)
+
+    # Delayed acceptance: whatever else the terms above the gene trees say of the rates decides on the whole.
+    at_loci = [term for term in model.terms if term.by_locus]
+    decided = with_rates(decided, jnp.where(accepted, new_rate, rate))
+    decided = evaluate(model, turn.loci, decided, turn.changes, at_loci)
+    assumed = _log_prior_ratio(model, decided.sites["rate"], state.sites["rate"]).sum()
+    stands = jnp.log(uniforms(fold(turn.key, -1))) < log_ratios(decided.terms, state.terms)[0] - assumed
+    return chain._replace(state=select(stands, decided, state)), tally._replace(accepted=stands * tally.accepted)
 
 
-# It moves the root along a branch, so no ancestral bases can be held.
-MOVES = [Move("stray outgroup", lambda _: TURNS, Part(reread, prunes=True), applies=_applies)]
+CHANGES = Input.GENE_TREES | Input.ASSIGNMENT | Input.LOCUS_PARAMETERS
+MOVES = [Move("stray outgroup", Part(reroot, CHANGES, rewires=True))]

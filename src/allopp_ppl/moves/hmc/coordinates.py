@@ -16,16 +16,19 @@ from jaxtyping import Array, Bool, Float
 from numpyro.distributions import biject_to
 
 from allopp_ppl.data.packing import Loci
-from allopp_ppl.model.joint import GENE_SITES, Model, log_terms, traced
+from allopp_ppl.model.joint import GENE_SITES, Model, traced
 from allopp_ppl.model.placement import Placement
 from allopp_ppl.model.strays import Sources, sources_of
+from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.entries import POWER_OF_HEIGHT
-from allopp_ppl.moves.state import State
+from allopp_ppl.moves.state import State, evaluate, log_density
 from allopp_ppl.trees.arrays import ancestry, first
 from allopp_ppl.trees.gene_tree import GeneTree, parents
 from allopp_ppl.trees.hybridizations import hybrid_bounds, place_hybridizations
 from allopp_ppl.trees.species_tree import Sites, Topology, active_slots, has_parent, node_heights
 from allopp_ppl.trees.taxa import Taxa
+
+CONTINUOUS = Input.PARAMETERS | Input.GENE_TREES  # all that has coordinates
 
 
 class Frame(NamedTuple):
@@ -59,8 +62,11 @@ def _species_to_coordinates(taxa: Taxa, topology: Topology, sites: Sites) -> Sit
 
 
 def _species_heights(taxa: Taxa, topology: Topology, coordinates: Sites) -> tuple[Sites, Float[Array, ""]]:
-    inner, slots, n = coordinates["node_height"], topology.heights, taxa.nodes
-    strands, above = topology.strands[:n], topology.above[:n, :n] & (jnp.arange(n) >= taxa.tips)[None, :]
+    inner = coordinates["node_height"]
+    slots = topology.heights
+    n = taxa.nodes
+    strands = topology.strands[:n]
+    above = topology.above[:n, :n] & (jnp.arange(n) >= taxa.tips)[None, :]
     log_fraction = jnp.concatenate([inner[:1], log_sigmoid(inner[1:])])[slots.of_node[:n]]
     log_height = jnp.where(above & (strands[:, None] == strands[None, :]), log_fraction[None, :], 0.0).sum(1)
     log_jacobian = jnp.where(slots.active[1:], log_sigmoid(-inner[1:]), 0.0).sum()
@@ -95,7 +101,8 @@ def shared_coordinates(model: Model, state: State) -> Sites:
     """Of everything but the gene trees."""
     taxa = model.spec.taxa
     coordinates = _species_to_coordinates(taxa, state.topology, state.sites)
-    log_root, active = coordinates["node_height"][0], active_slots(taxa, state.topology)
+    log_root = coordinates["node_height"][0]
+    active = active_slots(taxa, state.topology)
     trace = traced(model.parameters, lambda site: state.sites[site["name"]], state.topology)
     for name in sorted(state.sites.keys() - coordinates.keys()):
         value = _bijection(trace[name]).inv(state.sites[name]) - POWER_OF_HEIGHT.get(name, 0) * log_root
@@ -103,10 +110,11 @@ def shared_coordinates(model: Model, state: State) -> Sites:
     return coordinates
 
 
-def shared_sites(model: Model, state: State, coordinates: Sites) -> tuple[Sites, Float[Array, ""]]:
-    """The state's sites after a move to these coordinates of some of them, the heights among them; and the log Jacobian."""
-    sites, log_jacobian = _species_heights(model.spec.taxa, state.topology, coordinates)
-    active, jacobians = active_slots(model.spec.taxa, state.topology), [log_jacobian]
+def _with_other_sites(model: Model, state: State, coordinates: Sites, heights: Sites) -> tuple[Sites, Float[Array, ""]]:
+    """A site's support may depend on the sites before it, so the model is run to find each bijection."""
+    sites = dict(heights)
+    active = active_slots(model.spec.taxa, state.topology)
+    jacobians = [jnp.zeros(())]
 
     def value_of(site: dict[str, Any]) -> Array:
         if (name := site["name"]) in coordinates and name not in sites:
@@ -116,6 +124,13 @@ def shared_sites(model: Model, state: State, coordinates: Sites) -> tuple[Sites,
 
     traced(model.parameters, value_of, state.topology)
     return sites, jnp.stack(jacobians).sum()
+
+
+def shared_sites(model: Model, state: State, coordinates: Sites) -> tuple[Sites, Float[Array, ""]]:
+    """The state's sites after a move to these coordinates of some of them, the heights among them; and the log Jacobian."""
+    heights, of_heights = _species_heights(model.spec.taxa, state.topology, coordinates)
+    sites, of_others = _with_other_sites(model, state, coordinates, heights)
+    return sites, of_heights + of_others
 
 
 def rated_lengths(model: Model, genes: GeneTree) -> Float[Array, " rate"]:
@@ -128,10 +143,14 @@ def _rate_offset(model: Model, genes: GeneTree, log_root: Array) -> Float[Array,
 
 
 def to_coordinates(model: Model, loci: Loci, state: State) -> tuple[Sites, Frame]:
-    taxa, genes, n = model.spec.taxa, state.genes, state.genes.capacity
-    coordinates, segments = shared_coordinates(model, state), model.segments(state.topology, state.sites)
+    taxa = model.spec.taxa
+    genes = state.genes
+    n = state.genes.capacity
+    coordinates = shared_coordinates(model, state)
+    segments = model.segments(state.topology, state.sites)
     placement = model.place(segments, genes)
-    segment, parent = placement.segment, jax.vmap(parents)(genes)[:, n:] - n
+    segment = placement.segment
+    parent = jax.vmap(parents)(genes)[:, n:] - n
     is_nested = (parent != jnp.arange(n - 1)[None, :]) & (jnp.take_along_axis(segment, parent, 1) == segment)
     unbounded = genes.real & ~is_nested & (segment == taxa.nodes - 1)
     rise = genes.height - segments.bottom[segment]
@@ -139,44 +158,43 @@ def to_coordinates(model: Model, loci: Loci, state: State) -> tuple[Sites, Frame
     coordinates["gene_height"] = model.shards.whole(
         jnp.where(genes.real, jnp.where(unbounded, jnp.log(rise / room), _logit(rise, room)), 0.0)
     )
-    if model.execution.glides and model.spec.uses("rate"):
+    if model.plan.rates_by_length:
         coordinates["rate"] += _rate_offset(model, genes, coordinates["node_height"][0])
     if model.spec.uses("clock_sd"):
         coordinates["branch_deviate"] = model.shards.whole(genes.deviate)
     above = jax.vmap(ancestry)(jnp.where(is_nested, parent, jnp.arange(n - 1)[None, :]))
-    return coordinates, Frame(placement, sources_of(model.spec, loci, genes), above, unbounded)
+    sources = sources_of(model.spec, loci, genes) if model.spec.strays else None
+    return coordinates, Frame(placement, sources, above, unbounded)
 
 
 def from_coordinates(model: Model, loci: Loci, state: State, frame: Frame, coordinates: Sites) -> tuple[Array, State]:
-    """The model's log density in these coordinates, and the state at them."""
-    taxa, topology, genes = model.spec.taxa, state.topology, state.genes
-    sites, log_jacobian = _species_heights(taxa, topology, coordinates)
-    active, jacobians = active_slots(taxa, topology), [log_jacobian]
-    own = model.shards.own({name: coordinates[name] for name in GENE_SITES if name in coordinates})
+    """The target's log density in these coordinates, and the state at them."""
+    taxa = model.spec.taxa
+    topology = state.topology
+    genes = state.genes
+    heights, of_heights = _species_heights(taxa, topology, coordinates)
 
-    bottom, segment, value = node_heights(taxa, topology, sites), frame.placement.segment, own["gene_height"]
-    length, log_fraction = (
-        jnp.where(has_parent(topology.up), bottom[topology.up] - bottom, bottom[taxa.nodes - 1]),
-        log_sigmoid(value),
-    )
+    # A gene node's rise above its segment's floor is the segment's length times the fractions of the nodes above it there.
+    own = model.shards.own({name: coordinates[name] for name in GENE_SITES if name in coordinates})
+    value = own["gene_height"]
+    segment = frame.placement.segment
+    bottom = node_heights(taxa, topology, heights)
+    length = jnp.where(has_parent(topology.up), bottom[topology.up] - bottom, bottom[taxa.nodes - 1])
+    log_fraction = log_sigmoid(value)
     steps = jnp.where(frame.unbounded, value, log_fraction)
     log_rise = jnp.where(frame.above, steps[:, None, :], 0.0).sum(2) + jnp.log(length)[segment]
-    log_stretch = jnp.where(genes.real, log_rise + jnp.where(frame.unbounded, 0.0, log_fraction - value), 0.0)
-    sites |= own | {"gene_height": jnp.where(genes.real, bottom[segment] + jnp.exp(log_rise), 1.0)}
-    if model.execution.glides and model.spec.uses("rate"):
-        offset = _rate_offset(model, genes._replace(height=sites["gene_height"]), coordinates["node_height"][0])
+    of_genes = jnp.where(genes.real, log_rise + jnp.where(frame.unbounded, 0.0, log_fraction - value), 0.0).sum(1)
+    genes = genes._replace(
+        height=jnp.where(genes.real, bottom[segment] + jnp.exp(log_rise), 1.0),
+        deviate=own.get("branch_deviate", genes.deviate),
+    )
+
+    # The clock rates come last, since they may be taken relative to the gene trees' lengths.
+    if model.plan.rates_by_length:
+        offset = _rate_offset(model, genes, coordinates["node_height"][0])
         coordinates = {**coordinates, "rate": coordinates["rate"] - offset}
+    sites, of_others = _with_other_sites(model, state, coordinates, heights)
 
-    def value_of(site: dict[str, Any]) -> Array:
-        if (name := site["name"]) not in sites:
-            sites[name], log_jacobian = _from_coordinate(site, coordinates, active)
-            jacobians.append(log_jacobian)
-        return sites[name]
-
-    terms = log_terms(traced(model, value_of, loci, topology, genes, frame.placement, frame.sources))
-    by_locus = [terms.pop(name) for name in ("coalescent", "likelihood", "assignment")]
-    of_genes = jnp.stack([term.sum() for term in (log_stretch, *by_locus, *map(terms.pop, own))]).sum()
-    log_prior = jnp.stack([term.sum() for term in terms.values()]).sum()
-    total = model.shards.total(of_genes) + log_prior + jnp.stack(jacobians).sum()
-    genes = genes._replace(height=sites.pop("gene_height"), deviate=sites.pop("branch_deviate", genes.deviate))
-    return total, State(topology, sites, genes, log_prior, *by_locus)
+    reached = state._replace(sites=sites, genes=genes)
+    reached = evaluate(model, loci, reached, CONTINUOUS, placement=frame.placement, sources=frame.sources)
+    return log_density(model, reached, of_genes) + of_heights + of_others, reached

@@ -22,7 +22,8 @@ def crowding(
 ) -> Float[Array, " entry"]:
     """A coalescence counts by the square of the parameter's typical share in its θ. The prior counts as two."""
     counts = once(jnp.zeros(taxa.segments).at[segment].add(real.astype(float)))
-    up, leg = topology.up, is_passage(taxa)
+    up = topology.up
+    leg = is_passage(taxa)
     on_top = jnp.where(leg, counts, counts / 4)
     bearing = {"theta_rootward": _by_slot(topology.rootward, ends_in_speciation(taxa, up) * (on_top + counts[up] / 16))}
     if taxa.is_network:

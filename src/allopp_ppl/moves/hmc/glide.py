@@ -10,47 +10,57 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.chain import Chain, nudge
 from allopp_ppl.moves.entries import shifted_sites
 from allopp_ppl.moves.hmc.coordinates import rated_lengths, shared_coordinates, shared_sites
 from allopp_ppl.moves.hmc.leapfrog import leapfrog
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.responses.carry import carry, waits_of
-from allopp_ppl.moves.state import State, Tally, evaluate
+from allopp_ppl.moves.state import State, Tally, evaluate, log_density
 
 FARTHEST = 2.2  # in standard deviations; a longer trajectory turns back
 ACCEPTANCE = 0.85  # a step tuned where the valley is wide must still serve where it is narrow
 
 
 def glide(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
-    model, loci, state, tuning = turn.model, turn.completed, chain.state, chain.tuning
+    model = turn.model
+    loci = turn.completed
+    state = chain.state
+    tuning = chain.tuning
     factor = tuning.glide_factor  # a square root of the inverse mass matrix, in the coordinates of `hmc`
-    taxa, topology, genes = model.spec.taxa, state.topology, state.genes
-    waits, coordinates = waits_of(model, state), shared_coordinates(model, state)
+    taxa = model.spec.taxa
+    topology = state.topology
+    genes = state.genes
+
+    # The trajectory holds the gene nodes' waits fixed, and each locus's rate times its tree's length.
+    waits = waits_of(model, state)
+    coordinates = shared_coordinates(model, state)
     names, sizes = zip(*shifted_sites(taxa), strict=True)
     start = jnp.concatenate([coordinates[name].reshape(-1) for name in names])
 
     lengths = rated_lengths(model, genes)
 
-    def log_density(position: Float[Array, " entry"]) -> tuple[Array, State]:
+    def log_density_at(position: Float[Array, " entry"]) -> tuple[Array, State]:
         parts = jnp.split(position, np.cumsum(sizes)[:-1].tolist())
         moved = {name: part.reshape(coordinates[name].shape) for name, part in zip(names, parts, strict=True)}
         sites, log_jacobian = shared_sites(model, state, moved)
         carried, by_locus = carry(model, waits, model.segments(topology, sites), genes)
         if model.spec.uses("rate"):
             slowing = lengths / rated_lengths(model, carried)
-            sites, log_jacobian = {**sites, "rate": sites["rate"] * slowing}, log_jacobian + jnp.log(slowing).sum()
-        reached = evaluate(model, loci, topology, sites, carried, state.log_assignment)
-        by_locus += reached.log_coalescent + reached.log_likelihood
-        return reached.log_prior + log_jacobian + model.shards.total(by_locus.sum()), reached
+            sites = {**sites, "rate": sites["rate"] * slowing}
+            log_jacobian = log_jacobian + jnp.log(slowing).sum()
+        reached = evaluate(model, loci, state._replace(sites=sites, genes=carried), turn.changes)
+        return log_density(model, reached, by_locus) + log_jacobian, reached
 
+    # Make the trajectory, and in warm-up tune its step size.
     whiten = (lambda x: (factor * x[None, :]).sum(1), lambda x: (factor * x[:, None]).sum(0))
     step_size = jnp.exp(tuning.log_glide_step)
     steps = jnp.minimum(jnp.ceil(FARTHEST / step_size).astype(int), turn.effort.glide_steps)
-    end = leapfrog(turn, state, start, log_density, whiten, step_size, steps)
+    end = leapfrog(turn, state, start, log_density_at, whiten, step_size, steps)
     nudged = nudge(tuning.log_glide_step, chain.window.trajectories, end.acceptance - ACCEPTANCE)
     tuning = tuning._replace(log_glide_step=jnp.where(turn.adapting, nudged, tuning.log_glide_step))
     return chain._replace(state=end.state, tuning=tuning, glide_gradient=end.gradient), end.tally
 
 
-MOVES = [Move("glide", lambda work: work.glides, Part(glide), applies=lambda model: model.execution.glides)]
+MOVES = [Move("glide", Part(glide, Input.HISTORY | Input.LOCUS_PARAMETERS | Input.GENE_TREES))]

@@ -8,7 +8,7 @@ from jaxtyping import Array, Int
 from allopp_ppl.model.joint import Model
 from allopp_ppl.moves.chain import Blocks, Chain, Visit, nudge
 from allopp_ppl.moves.entries import shifted_sites
-from allopp_ppl.moves.hmc.coordinates import from_coordinates, to_coordinates
+from allopp_ppl.moves.hmc.coordinates import CONTINUOUS, from_coordinates, to_coordinates
 from allopp_ppl.moves.hmc.crowding import crowding
 from allopp_ppl.moves.hmc.leapfrog import leapfrog
 from allopp_ppl.moves.move import Move, Part, Turn
@@ -16,12 +16,11 @@ from allopp_ppl.moves.state import State, Tally
 from allopp_ppl.trees.species_tree import Sites, Topology
 
 ACCEPTANCE = 0.75
-DENSE_RATES = 32  # up to so many clock rates join the dense block
 
 
 def _block_names(model: Model, coordinates: Sites) -> tuple[list[str], list[str]]:
     dense = [name for name, _ in shifted_sites(model.spec.taxa)]
-    dense += ["rate"] * (0 < len(model.spec.loci) - 1 <= DENSE_RATES)
+    dense += ["rate"] * model.plan.dense_rates
     return dense, sorted(coordinates.keys() - {*dense, "gene_height"})
 
 
@@ -45,15 +44,24 @@ def _from_blocks(model: Model, blocks: Blocks, like: Sites) -> Sites:
 
 def _segment_classes(model: Model, topology: Topology) -> Int[Array, " segment"]:
     """An inner segment goes by the slot of its foot's height, where that is steadier than the node's number."""
-    taxa, node = model.spec.taxa, jnp.arange(len(topology.up))
-    if not model.execution.anchored:
+    taxa = model.spec.taxa
+    node = jnp.arange(len(topology.up))
+    if not model.plan.anchored:
         return node
     return jnp.where((node >= taxa.tips) & (node < taxa.nodes), taxa.tips + topology.heights.of_node, node)
 
 
 def hmc(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
-    model, loci, state, tuning, window = turn.model, turn.completed, chain.state, chain.tuning, chain.window
-    metric, step_size = tuning.metric, jnp.exp(tuning.log_step_size)
+    model = turn.model
+    loci = turn.completed
+    state = chain.state
+    tuning = chain.tuning
+    window = chain.window
+    metric = tuning.metric
+    step_size = jnp.exp(tuning.log_step_size)
+
+    # The frame is what the trajectory holds fixed: each gene node's segment. The metric may depend on it and on nothing
+    # that moves.
     coordinates, frame = to_coordinates(model, loci, state)
     start = to_blocks(model, coordinates)
     unbounded, segment, real = model.shards.whole((frame.unbounded, frame.placement.segment, state.genes.real))
@@ -71,6 +79,7 @@ def hmc(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     def log_density(position: Blocks) -> tuple[Array, State]:
         return from_coordinates(model, loci, state, frame, _from_blocks(model, position, coordinates))
 
+    # Make the trajectory. Warm-up keeps its end, and tunes the step size.
     both_ways = partial(whiten, factor), partial(whiten, factor.T)
     end = leapfrog(turn, state, start, log_density, both_ways, step_size, turn.effort.leapfrog_steps)
     visit = Visit(end.position, end.gradient, jnp.where(real, gene_class, -1), crowded, end.acceptance)
@@ -80,4 +89,4 @@ def hmc(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     return chain._replace(state=end.state, tuning=tuning, window=window, visit=visit), end.tally
 
 
-MOVES = [Move("hmc", lambda work: work.trajectories, Part(hmc))]
+MOVES = [Move("hmc", Part(hmc, CONTINUOUS))]

@@ -35,7 +35,10 @@ def leapfrog(
     steps: Array | int,
 ) -> Trajectory:
     """`whiten` multiplies by a square root of the inverse mass matrix, and by its transpose."""
-    (flat, unflatten), shards = ravel_pytree(start), turn.model.shards
+    flat, unflatten = ravel_pytree(start)
+    shards = turn.model.shards
+
+    # Draw a momentum, and jitter the step so that no trajectory is periodic.
     uniform = uniforms(turn.key, len(flat) + 2)
     momentum = unflatten(jax.lax.erf_inv(2 * uniform[2:] - 1) * 2**0.5)
     step_size = step_size * (0.6 + 0.8 * uniform[0])
@@ -57,6 +60,8 @@ def leapfrog(
     end, final_momentum, value, reached, gradient, (start_value, start_gradient) = jax.lax.fori_loop(
         0, steps + 1, step, (start, momentum, zero, state, start, (zero, start))
     )
+
+    # Accept or reject by the change in total energy.
     in_order = jax.vmap(  # rounding can make a tie
         lambda tree: ((tree.node_height[tree.children] < tree.height[:, None]).all(1) | ~tree.real).all()
     )(reached.genes)

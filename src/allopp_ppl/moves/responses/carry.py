@@ -14,11 +14,11 @@ from jaxtyping import Array, Float
 
 from allopp_ppl.model.joint import Model
 from allopp_ppl.model.placement import meetings
-from allopp_ppl.model.pruning import at, set_at
+from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.proposal import Proposal
 from allopp_ppl.moves.state import State
-from allopp_ppl.trees.arrays import once, over_loci
+from allopp_ppl.trees.arrays import at, once, over_loci, set_at
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.segments import Segments, ascend, climb, height_in
 
@@ -29,7 +29,8 @@ class Waits(NamedTuple):
 
 
 def waits_of(model: Model, state: State) -> Waits:
-    segments, genes = model.segments(state.topology, state.sites), state.genes
+    segments = model.segments(state.topology, state.sites)
+    genes = state.genes
     segment, meeting, *_ = model.place(segments, genes)
     gained, log_theta = climb(segments, segment, jnp.where(genes.real, genes.height, segments.bottom[segment]))
     level = once(jnp.concatenate([jnp.full(genes.tip_of.shape, -jnp.inf), segments.level[segment] + gained], 1))
@@ -40,11 +41,15 @@ def waits_of(model: Model, state: State) -> Waits:
 
 def _stack_waits(segments: Segments, tree: GeneTree, wait: Float[Array, " coalescence"]) -> tuple[Array, Array, Array]:
     """Each coalescence's level, its segment, and its *anchor*: the segment on whose foot its pile of waits stands."""
-    n, meeting = tree.capacity, meetings(segments, tree)
+    n = tree.capacity
+    meeting = meetings(segments, tree)
 
     def step(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (level, anchor), (left, right), own = carry, at(tree.children, j), at(meeting, j)
-        child, floor = jnp.where(at(level, left) > at(level, right), left, right), at(segments.level, own)
+        level, anchor = carry
+        left, right = at(tree.children, j)
+        own = at(meeting, j)
+        child = jnp.where(at(level, left) > at(level, right), left, right)
+        floor = at(segments.level, own)
         below = at(level, child)
         reached, own = once((at(wait, j) + jnp.maximum(below, floor), jnp.where(below > floor, at(anchor, child), own)))
         return set_at(level, n + j, reached), set_at(anchor, n + j, own)
@@ -56,7 +61,7 @@ def _stack_waits(segments: Segments, tree: GeneTree, wait: Float[Array, " coales
 def carry(model: Model, waits: Waits, new: Segments, genes: GeneTree) -> tuple[GeneTree, Float[Array, " locus"]]:
     """The gene trees, with the assignment of `genes`, in the `new` segments; and the log Jacobian."""
     fixed = jax.lax.stop_gradient(new)
-    level, segment, anchor = over_loci(model.execution.one_kernel, _stack_waits, (fixed,), (genes, waits.wait))
+    level, segment, anchor = over_loci(model.plan.one_kernel, _stack_waits, (fixed,), (genes, waits.wait))
     level += (new.level - fixed.level)[
         anchor
     ]  # nothing, but it gives the gradient without a pass back through the loop
@@ -69,4 +74,4 @@ def _respond(turn: Turn, _: tuple, state: State, proposal: Proposal, new: Segmen
     return carry(turn.model, waits_of(turn.model, state), new, state.genes._replace(tip_of=proposal.tip_of))
 
 
-CARRY = Part(_respond)
+CARRY = Part(_respond, Input.GENE_TREES)

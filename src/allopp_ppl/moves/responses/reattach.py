@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.chance import Key, fold, uniforms
 from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.proposal import Proposal
@@ -58,9 +59,14 @@ def reattach(
     old: Segments, new: Segments, keep: Array, key: Key, tree: GeneTree, tip_of: Array, moved: Bool[Array, " sequence"]
 ) -> tuple[GeneTree, Float[Array, ""]]:
     """The new tree and the log Hastings ratio. A junction keeps its height with probability `keep`, where it can."""
-    n, node, parent = tree.capacity, jnp.arange(2 * tree.capacity - 1), parents(tree)
+    n = tree.capacity
+
+    # A node is moved if all sequences below it are. The others form the rest, which no junction changes.
+    node = jnp.arange(2 * tree.capacity - 1)
+    parent = parents(tree)
     below = _unmoved_representatives(tree, moved)
-    is_moved, bottom = moved[below], tree.node_height
+    is_moved = moved[below]
+    bottom = tree.node_height
     stays = tree.real_node & ~is_moved
     top = jnp.where(parent == node, jnp.inf, bottom[parent])
 
@@ -70,21 +76,27 @@ def reattach(
         end = jnp.where(stays, jnp.where(parent == node, jnp.inf, level[parent]), -jnp.inf)
         return _View(segments, tips[below], level, end), log_theta
 
-    (before, log_theta), (after, _) = view(old, tree.tip_of), view(new, tip_of)
+    # Lay the gene tree into the old history and into the new.
+    before, log_theta = view(old, tree.tip_of)
+    after, _ = view(new, tip_of)
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         waiting, joins, heights, log_hastings = carry
         j = first(waiting)
         uniform = uniforms(fold(key, j), 2 * n + 1)
-        loose, height = tree.children[j, first(is_moved[tree.children[j]])], tree.height[j]
+        loose = tree.children[j, first(is_moved[tree.children[j]])]
+        height = tree.height[j]
 
         def partners(seen: _View, at: Array) -> Bool[Array, " node"]:
             return stays & (bottom <= at) & (at < top) & (seen.segments.bottom[seen.meeting(loose)] <= at)
 
-        were, are = partners(before, height), partners(after, height)
+        # Either the junction keeps its height, and picks among the branches that it can reach there,
+        were = partners(before, height)
+        are = partners(after, height)
         kept_partner = jnp.where((were == are).all(), n + j, choose(uniform[0], are))
         kept_ratio = jnp.log(are.sum() / were.sum())
 
+        # or its height and partner are drawn from the coalescent.
         target, arrival = first_arrival(uniform[2:], after.start(loose), after.end)
         drawn, new_log_theta = (x[0] for x in to_height(new, after.tip[loose][None], arrival[None]))
         forward = jnp.log1p(-keep * are.any()) + after.log_chance(loose, arrival, new_log_theta)
@@ -101,6 +113,7 @@ def reattach(
             log_hastings + jnp.where(keeps, kept_ratio, reverse - forward),
         )
 
+    # Visit each junction once. The tree is then built anew from the pairs of sequences that its nodes join.
     junctions = tree.real & (is_moved[tree.children[:, 0]] != is_moved[tree.children[:, 1]])
     start: tuple[Array, ...] = junctions, below[tree.children], tree.height, jnp.zeros(())
     _, joins, heights, log_hastings = jax.lax.while_loop(lambda carry: carry[0].any(), step, start)
@@ -111,9 +124,11 @@ def _respond(
     turn: Turn, keeps_heights: Array, state: State, proposal: Proposal, new: Segments
 ) -> tuple[GeneTree, Array]:
     count = len(turn.model.spec.loci)
-    old, keep = turn.model.segments(state.topology, state.sites), keeps_heights * (1 - FRESH_JUNCTIONS / count)
+    old = turn.model.segments(state.topology, state.sites)
+    keep = keeps_heights * (1 - FRESH_JUNCTIONS / count)
     own = turn.locus_keys(), state.genes, proposal.tip_of, proposal.moved
-    return over_loci(turn.model.execution.one_kernel, reattach, (old, new, keep), own)
+    return over_loci(turn.model.plan.one_kernel, reattach, (old, new, keep), own)
 
 
-REATTACH, REDRAW = Part(_respond, True, prunes=True), Part(_respond, False, prunes=True)
+REATTACH = Part(_respond, Input.GENE_TREES, True, rewires=True)
+REDRAW = REATTACH._replace(settings=False)

@@ -2,83 +2,107 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from allopp_ppl.data.packing import Loci
-from allopp_ppl.model.strays import log_assignment
+from allopp_ppl.model.terms.term import Input, Point, Term
 from allopp_ppl.moves import state as metropolis
 from allopp_ppl.moves.chain import Chain, nudge
 from allopp_ppl.moves.chance import fold, uniforms
 from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.proposal import Proposal
-from allopp_ppl.moves.responses.still import STILL
-from allopp_ppl.moves.state import State, Tally
+from allopp_ppl.moves.state import State, Tally, Terms, log_ratios, select_loci
 from allopp_ppl.trees.arrays import once, select
 from allopp_ppl.trees.gene_tree import GeneTree
 
 SHIFT_ACCEPTANCE = 0.33  # near the best for a two-humped step in one dimension
 
 
+def _if(condition: Any, compute: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+    """A branch, unless the condition is known before compiling."""
+    if isinstance(condition, np.bool_):
+        return compute() if condition else otherwise()
+    return jax.lax.cond(condition, compute, otherwise)
+
+
+def _term_at(turn: Turn, term: Term, point: Point, old: Array, is_wanted: Any = np.True_) -> Array:
+    """The term's value, computed again only if this turn's move changes what it reads."""
+    model = turn.model
+    is_stale = turn.holds(lambda move: bool(term.reads & move.changes)) & is_wanted
+    if Input.SEQUENCES not in term.reads or point.loci.columns is None:
+        return _if(is_stale, lambda: term(model, point), lambda: old)
+    ways = [lambda: old, lambda: term(model, point), lambda: term(model, point._replace(loci=turn.completed))]
+    return jax.lax.switch(is_stale * jnp.where(turn.holds(lambda move: move.rewires), 1, 2), ways)
+
+
+def _terms_at_loci(turn: Turn, point: Point, old: Terms) -> Terms:
+    """In the catalogue's order. Once the proposal is ruled out, at every locus that decides, the rest keep their values."""
+    by_locus = turn.holds(lambda move: move.by_locus)
+    is_possible = jnp.ones(len(point.genes.size), bool)
+    is_wanted: Any = np.True_
+    terms = {}
+    for term in turn.model.terms:
+        if term.by_locus:
+            value = _term_at(turn, term, point, old[term.name], is_wanted)
+            terms[term.name] = jnp.where(is_possible, value, old[term.name])
+            is_possible &= terms[term.name] != -jnp.inf
+            is_wanted = jnp.where(by_locus, is_possible.any(), is_possible.all())
+    return terms
+
+
 def respond(turn: Turn, state: State, proposal: Proposal) -> tuple[State, Tally]:
-    model, loci, genes, shards = turn.model, turn.loci, state.genes, turn.model.shards
-    count, by_locus = len(genes.size), turn.holds(lambda move: move.by_locus)
-    log_prior = jax.lax.cond(
-        by_locus, lambda: state.log_prior, lambda: model.log_prior(proposal.topology, proposal.sites)
-    )
+    """One compiled function serves the moves that decide once for all loci and those that decide at each."""
+    model = turn.model
+    shards = model.shards
+    by_locus = jnp.asarray(turn.holds(lambda move: move.by_locus))
 
-    def attempt() -> tuple[GeneTree, Array, Array, Array]:
-        new = model.segments(proposal.topology, proposal.sites)
-        responded, log_hastings = turn.call(lambda move: move.response, state, proposal, new)
-        coalescent = model.log_coalescent(new, responded)
-        fits = coalescent != -jnp.inf
-        is_needed = turn.holds(lambda move: move.response is not STILL) & jnp.where(by_locus, fits.any(), fits.all())
+    # The terms above the gene trees come first, since they rule many proposals out.
+    point = Point(model.shared(proposal.topology, proposal.sites), turn.loci, state.genes)
+    above = {
+        term.name: _term_at(turn, term, point, state.terms[term.name]) for term in model.terms if not term.by_locus
+    }
+    shared_change = jnp.where(proposal.log_hastings > -jnp.inf, log_ratios(above, state.terms)[0], -jnp.inf)
 
-        def given(loci: Loci) -> Callable[[], Array]:
-            return lambda: model.log_likelihood(loci, model.process(state.sites), responded)
+    # The gene trees respond to one that is still possible.
+    def attempt() -> tuple[GeneTree, Terms, Array]:
+        genes, log_hastings = turn.call(lambda move: move.response, state, proposal, point.shared.segments)
+        return genes, _terms_at_loci(turn, point._replace(genes=genes), state.terms), log_hastings
 
-        ways = [lambda: state.log_likelihood, given(loci), *([] if loci.columns is None else [given(turn.completed)])]
-        likelihood = jax.lax.switch(is_needed * jnp.where(turn.holds(lambda move: move.prunes), 1, len(ways) - 1), ways)
-        return responded, coalescent, jnp.where(fits, likelihood, 0.0), log_hastings
+    def refuse() -> tuple[GeneTree, Terms, Array]:
+        kept = {name: value for name, value in state.terms.items() if name not in above}
+        return state.genes, kept, jnp.zeros(len(state.genes.size))
 
-    def refuse() -> tuple[GeneTree, Array, Array, Array]:
-        return genes, jnp.full(count, -jnp.inf), state.log_likelihood, jnp.zeros(count)
+    genes, at_loci, log_hastings = jax.lax.cond(shared_change > -jnp.inf, attempt, refuse)
+    proposed = State(proposal.topology, proposal.sites, genes, above | at_loci)
+    change = log_ratios(at_loci, state.terms)[1]
+    log_hastings += proposal.locus_hastings
 
-    offered = proposal.log_hastings > -jnp.inf
-    responded, coalescent, likelihood, log_hastings = jax.lax.cond(offered & (log_prior > -jnp.inf), attempt, refuse)
-    change = coalescent - state.log_coalescent + likelihood - state.log_likelihood
-    assignment = state.log_assignment
-    if model.spec.strays:
-        assignment = jax.lax.cond(
-            by_locus, lambda: log_assignment(model.spec, state.sites, loci, responded), lambda: state.log_assignment
-        )
-        change, log_hastings = change + assignment - state.log_assignment, log_hastings + proposal.locus_hastings
-    uniform, is_tried = shards.own(uniforms(turn.key, shards.loci)), (proposal.moved & genes.real_sequence).any(1)
+    # Both decisions are made, and the move takes its own. The devices exchange one vector of sums.
+    is_tried = (proposal.moved & state.genes.real_sequence).any(1)
+    uniform = shards.own(uniforms(turn.key, shards.loci))
     each, local_tally = metropolis.decide(uniform, jnp.where(is_tried, change, -jnp.inf), log_hastings)
     sums = jnp.stack([change.sum(), log_hastings.sum(), is_tried.sum(dtype=float), *local_tally[1:]])
     total, all_hastings, *counts = shards.total(sums)
-    total = jnp.where(offered, total + log_prior - state.log_prior, -jnp.inf)
-    whole, tally = metropolis.decide(uniforms(turn.key), total, all_hastings + proposal.log_hastings)
+    whole, tally = metropolis.decide(uniforms(turn.key), total + shared_change, all_hastings + proposal.log_hastings)
 
-    shared = select(
-        whole & ~by_locus,
-        (proposal.topology, proposal.sites, log_prior),
-        (state.topology, state.sites, state.log_prior),
+    at_each = select_loci(jnp.where(by_locus, each, whole), proposed, state)
+    old_above = {name: state.terms[name] for name in above}
+    topology, sites, above = select(
+        whole & ~by_locus, (proposal.topology, proposal.sites, above), (state.topology, state.sites, old_above)
     )
-    local = select(
-        jnp.where(by_locus, each, whole),
-        (responded, coalescent, likelihood, assignment),
-        (genes, state.log_coalescent, state.log_likelihood, state.log_assignment),
-    )
-    return State(shared[0], shared[1], local[0], shared[2], *local[1:]), select(by_locus, Tally(*counts), tally)
+    return State(topology, sites, at_each.genes, at_each.terms | above), select(by_locus, Tally(*counts), tally)
 
 
 def tune_step(turn: Turn, chain: Chain, entry: Array | int, tally: Tally) -> Chain:
     """During warm-up, nudge this move's step along `entry` by the outcome."""
-    tuning, window = chain.tuning, chain.window
-    place, is_used = (turn.move, jnp.maximum(entry, 0)), turn.adapting & (entry >= 0)
+    tuning = chain.tuning
+    window = chain.window
+    place = (turn.move, jnp.maximum(entry, 0))
+    is_used = turn.adapting & (entry >= 0)
     step, uses = once((tuning.log_shift[place], window.shifts[place]))
     step = jnp.where(is_used, nudge(step, uses, tally.accepted - SHIFT_ACCEPTANCE), step)
     log_shift, shifts = (
@@ -94,4 +118,4 @@ def _propose_and_respond(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tal
     return tune_step(turn, chain._replace(state=state), proposal.entry, tally), tally
 
 
-METROPOLIS_HASTINGS = Part(_propose_and_respond)
+METROPOLIS_HASTINGS = Part(_propose_and_respond, Input.NOTHING)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.proposal import Proposal
 from allopp_ppl.moves.state import State
@@ -14,4 +15,4 @@ def _respond(turn: Turn, _: tuple, state: State, proposal: Proposal, new: Segmen
     return state.genes._replace(tip_of=proposal.tip_of), jnp.zeros(len(proposal.tip_of))
 
 
-STILL = Part(_respond)
+STILL = Part(_respond, Input.NOTHING)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.proposal import Proposal
 from allopp_ppl.moves.state import State
@@ -33,4 +34,4 @@ def _respond(turn: Turn, _: tuple, state: State, proposal: Proposal, new: Segmen
     return jax.vmap(trade_places)(state.genes, turn.loci.individual, proposal.tip_of, proposal.moved)
 
 
-TRADE = Part(_respond, prunes=True)
+TRADE = Part(_respond, Input.GENE_TREES, rewires=True)

@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.chance import fold, uniforms
 from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.species.passages import Mask, as_lineage, insert_hybridization, remove_hybridization
 from allopp_ppl.moves.species.rearrange import jump
-from allopp_ppl.moves.species.regraft import graft, prune
+from allopp_ppl.moves.species.regraft import detach, graft
 from allopp_ppl.moves.species.spare_thetas import draw_theta, log_theta_density
 from allopp_ppl.moves.state import State
 from allopp_ppl.trees.arrays import ancestry, choose, first, once, put, select
@@ -72,7 +73,8 @@ def _deaths(
 
 def _caps(turn: Turn, state: State, own: Pair) -> Float[Array, " strand"]:
     """The lowest coalescence between a strand's sequences and others has no mixed child, so one sequence tells each side."""
-    genes, taxa = state.genes, turn.model.spec.taxa
+    genes = state.genes
+    taxa = turn.model.spec.taxa
     tips = jax.vmap(joined_tips)(genes)
     is_below = jnp.pad(state.topology.above[: taxa.tips, own], ((0, 1), (0, 0)))[tips]
     crosses = (is_below[:, :, 0] != is_below[:, :, 1]) & genes.real[:, :, None]
@@ -88,14 +90,20 @@ def _log_rising(value: Array, low: Array, high: Array) -> Array:
 
 
 def _born(taxa: Taxa, history: History, paths: Array, own: Pair, sister: Pair, new: Apart) -> tuple[History, Array]:
-    node, (up, lineage, height, theta, _), joints = jnp.arange(taxa.segments), history, history.up[own]
-    moving, is_joint = lineage == lineage[own[0]], lineage == lineage[joints[0]]
-    up, paths = prune(up, is_joint, moving), paths & ~is_joint[None, :]
+    """The history after a birth, and whether it has room for one more hybridization."""
+    node = jnp.arange(taxa.segments)
+    up, lineage, height, theta, _ = history
+    joints = history.up[own]
+    moving = lineage == lineage[own[0]]
+    is_joint = lineage == lineage[joints[0]]
+    up = detach(up, is_joint, moving)
+    paths = paths & ~is_joint[None, :]
     theta = jnp.where(lineage == lineage[sister[0]], theta[joints[0]], theta)
     for k in range(2):
         at = new.joints[k]
         target = first(paths[k] & (height <= at) & ((at < height[up]) | ~has_parent(up)))
-        up, height = graft(up, joints[k], target), put(height, joints[k], at)
+        up = graft(up, joints[k], target)
+        height = put(height, joints[k], at)
         theta = put(put(put(theta, joints[k], theta[target]), target, new.rootward[1, k]), own[k], new.rootward[0, k])
         paths = jnp.where((node == joints[k])[None, :], paths[:, target, None], paths)
     grafted = History(up, jnp.where(is_joint, node, lineage), height, theta, history.theta_tip)
@@ -105,17 +113,24 @@ def _born(taxa: Taxa, history: History, paths: Array, own: Pair, sister: Pair, n
 
 def _died(taxa: Taxa, history: History, own: Pair, sister: Pair, new: Together) -> tuple[History, Apart]:
     """Also gives the values that it drops."""
-    node, moving = jnp.arange(taxa.segments), history.lineage == history.lineage[own[0]]
+    node = jnp.arange(taxa.segments)
+    moving = history.lineage == history.lineage[own[0]]
     bare = remove_hybridization(history, moving)
-    up, theta, joints, joined = bare.up, bare.theta, bare.up[own], list[Array]()
+    up = bare.up
+    theta = bare.theta
+    joints = bare.up[own]
+    joined = list[Array]()
+
+    # Take the legs off in the reverse of the order in which a birth grafts them.
     for k in (1, 0):
         target = first((up == joints[k]) & ~moving & has_parent(up))
         joined.insert(0, theta[target])
-        up = put(prune(up, node == joints[k], moving), joints[k], joints[k])
+        up = put(detach(up, node == joints[k], moving), joints[k], joints[k])
         theta = put(theta, target, theta[joints[k]])
     for k in range(2):
         up = graft(up, joints[k], sister[k])
-    is_joint, is_sister = (node[:, None] == joints[None, :]).any(1), bare.lineage == bare.lineage[sister[0]]
+    is_joint = (node[:, None] == joints[None, :]).any(1)
+    is_sister = bare.lineage == bare.lineage[sister[0]]
     died = bare._replace(
         up=up,
         height=jnp.where(is_joint, new.joint, bare.height),
@@ -127,27 +142,39 @@ def _died(taxa: Taxa, history: History, own: Pair, sister: Pair, new: Together) 
 
 
 def _edit(turn: Turn, _: tuple, state: State, history: History) -> tuple[History, Array, Array]:
-    taxa, priors, eta, above = turn.model.spec.taxa, turn.model.priors, state.sites["eta"], state.topology.above
-    up, height, theta, uniform = history.up, history.height, history.theta, uniforms(fold(turn.key, 0), 6)
-    is_birth, (is_pair, twin) = uniform[0] < 0.5, _twins(history)
-    births, deaths = is_pair & ends_in_speciation(taxa, up), _deaths(taxa, history, above, is_pair, twin)
+    taxa = turn.model.spec.taxa
+    priors = turn.model.priors
+    eta = state.sites["eta"]
+    above = state.topology.above
+    up = history.up
+    height = history.height
+    theta = history.theta
+
+    # Choose the direction, the lineage, and the sister that it leaves or joins.
+    uniform = uniforms(fold(turn.key, 0), 6)
+    is_birth = uniform[0] < 0.5
+    is_pair, twin = _twins(history)
+    births = is_pair & ends_in_speciation(taxa, up)
+    deaths = _deaths(taxa, history, above, is_pair, twin)
     strand = choose(uniform[1], jnp.where(is_birth, births, deaths.sum(1)))
     partner = jnp.where(is_birth, siblings(up)[strand], choose(uniform[2], deaths[strand]))
     own, sister = (jnp.stack([each, twin[each]]) for each in (strand, partner))
 
     # All of these bounds are the same before and after.
-    foot, caps, paths = height[strand], _caps(turn, state, own), above[sister]
+    foot = height[strand]
+    caps = _caps(turn, state, own)
+    paths = above[sister]
     floors = jnp.maximum(
         jnp.where(paths & (state.topology.strands == 1)[None, :], height[None, :], jnp.inf).min(1), foot
     )
     low = jnp.maximum(foot, height[partner])
     high = jnp.minimum(caps.min(), height[jnp.where(is_birth, up[up[partner]], up[partner])])
 
-    rootward_shape, hybrid_shape = float(priors.rootward_shape), float(priors.hybrid_shape)
-    drawn, joints = (
-        draw_theta(uniforms(turn.key, 2, 2), eta, rootward_shape),
-        floors + (caps - floors) * uniform[3:5] ** 0.5,
-    )
+    # Draw the values of both histories. The present one's draws are then replaced by what it really has.
+    rootward_shape = float(priors.rootward_shape)
+    hybrid_shape = float(priors.hybrid_shape)
+    drawn = draw_theta(uniforms(turn.key, 2, 2), eta, rootward_shape)
+    joints = floors + (caps - floors) * uniform[3:5] ** 0.5
     apart = Apart(joints, foot + uniform[2] * (joints.min() - foot), draw_theta(uniform[5], eta, hybrid_shape), drawn)
     together = Together(low + (high - low) * uniform[3] ** 0.5, drawn[0])
 
@@ -166,6 +193,7 @@ def _edit(turn: Turn, _: tuple, state: State, history: History) -> tuple[History
 
     edited, apart, together, log_choice = jax.lax.cond(is_birth, birth, death)
 
+    # New values are drawn and old ones dropped, so the Jacobian is 1 and the ratio is that of their densities.
     log_apart = (
         _log_rising(apart.joints, floors, caps).sum()
         - jnp.log(apart.joints.min() - foot)
@@ -184,4 +212,4 @@ def _edit(turn: Turn, _: tuple, state: State, history: History) -> tuple[History
     )
 
 
-MOVES = [jump("birth or death", Part(_edit), STILL, lambda work: 0 if work.gliding else work.jumps, with_spares=True)]
+MOVES = [jump("birth or death", Part(_edit, Input.HISTORY), STILL, with_spares=True)]

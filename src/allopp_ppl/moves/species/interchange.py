@@ -7,6 +7,7 @@ theirs, and the short branch takes up the difference so that the population abov
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.chance import uniforms
 from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.responses.carry import CARRY
@@ -21,7 +22,10 @@ SHORT = 0.1  # in coalescent units: branches below this are tried about equally 
 
 def _weights(taxa: Taxa, history: History) -> Float[Array, " node"]:
     """Of each node as A."""
-    up, height, theta, sibling = history.up, history.height, history.theta, siblings(history.up)
+    up = history.up
+    height = history.height
+    theta = history.theta
+    sibling = siblings(history.up)
     joins = ends_in_speciation(taxa, up)
     units = (height[up] - height) / (theta + theta[sibling])
     weight = jnp.where(joins & (height[sibling] < height), (1 + (units / SHORT) ** 2) ** -1.5, 0.0)
@@ -29,17 +33,27 @@ def _weights(taxa: Taxa, history: History) -> Float[Array, " node"]:
 
 
 def interchange(turn: Turn, _: tuple, state: State, history: History) -> tuple[History, Array, Array]:
-    taxa, up, lineage, theta = turn.model.spec.taxa, history.up, history.lineage, history.theta
-    forward, sibling, sampled = _weights(taxa, history), siblings(up), state.topology.sampled
+    taxa = turn.model.spec.taxa
+    up = history.up
+    lineage = history.lineage
+    theta = history.theta
+    forward = _weights(taxa, history)
+    sibling = siblings(up)
+    sampled = state.topology.sampled
     a = choose(uniforms(turn.key), forward)
-    b, u, c = sibling[a], up[a], sibling[up[a]]
+    b = sibling[a]
+    u = up[a]
+    c = sibling[up[a]]
     is_a, is_b, is_c, is_u = (lineage == lineage[each] for each in (a, b, c, u))
 
     # Two children share their θ unless both are sampled. With fewer than two sampled of the three, both nodes keep theirs.
-    total, several = theta[u] + theta[c], sampled[jnp.stack([a, b, c])].sum() >= 2
+    total = theta[u] + theta[c]
+    several = sampled[jnp.stack([a, b, c])].sum() >= 2
     low_b = jnp.where(several & ~sampled[b], theta[c], theta[b])
     low_c = jnp.where(several & sampled[c], theta[c], low_b)
     high_a = jnp.where(several & sampled[a], theta[a], total / 2)
+
+    # Swap A and C. A θ that passes between one sampled child and two is halved or doubled, which is the Jacobian.
     swapped = history._replace(
         up=jnp.where(is_a, up[up], jnp.where(is_c, sibling, up)),
         theta=jnp.select([is_a, is_b, is_c, is_u], [high_a, low_b, low_c, total - high_a], theta),
@@ -54,14 +68,4 @@ def interchange(turn: Turn, _: tuple, state: State, history: History) -> tuple[H
     )
 
 
-MOVES = [
-    rearrangement(
-        "interchange, carry",
-        Part(interchange),
-        CARRY,
-        turns=lambda work: (
-            2 * work.size * (2 if work.gliding else 1)
-        ),  # with many loci, no other move changes the topology
-        with_spares=False,
-    )
-]
+MOVES = [rearrangement("interchange, carry", Part(interchange, Input.HISTORY), CARRY, with_spares=False)]

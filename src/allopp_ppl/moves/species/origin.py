@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from allopp_ppl.model.coalescent import lineages_left
 from allopp_ppl.model.joint import Model
-from allopp_ppl.model.pruning import add
+from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.chain import Chain
 from allopp_ppl.moves.chance import fold, uniforms
 from allopp_ppl.moves.entries import site_of_entry
@@ -23,13 +23,11 @@ from allopp_ppl.moves.proposal import Proposal, unchanged
 from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
 from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.species.spare_thetas import draw_theta, log_theta_density
-from allopp_ppl.moves.workload import between
-from allopp_ppl.trees.arrays import choose, first, once, put
+from allopp_ppl.trees.arrays import add, choose, first, once, put
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.segments import Segments
 
 CELLS = 48
-CANDIDATES_A_LOCUS, FEWEST_CANDIDATES, MOST_CANDIDATES = 3, 64, 1024
 
 
 class Cells(NamedTuple):
@@ -44,13 +42,17 @@ def tally_cells(
     model: Model, segments: Segments, genes: GeneTree, strands: Int[Array, " strand"], is_real: Array
 ) -> Cells:
     """It does not depend on where the hybridization lies."""
-    count, legs, floor = len(strands), segments.up[strands], segments.bottom[strands[0]]
-    node, width = jnp.arange(len(segments.up))[:, None], (segments.top[legs] - floor) / CELLS
+    count = len(strands)
+    legs = segments.up[strands]
+    floor = segments.bottom[strands[0]]
+    node = jnp.arange(len(segments.up))[:, None]
+    width = (segments.top[legs] - floor) / CELLS
     holds = ((node == strands[None, :]) | (node == legs[None, :])) & is_real[None, :]
     placement = model.place(segments, genes)
     strand = jnp.where(genes.real, first(jnp.pad(holds, ((0, 0), (0, 1))))[placement.segment], count)
     cell = jnp.clip((genes.height - floor) / jnp.append(width, 1.0)[strand], 0, CELLS - 1).astype(int)
-    index, leaving = once((strand * CELLS + cell).reshape(-1)), placement.leaving[:, legs]
+    index = once((strand * CELLS + cell).reshape(-1))
+    leaving = placement.leaving[:, legs]
 
     def summed(values: Array | float) -> Float[Array, "strand cell"]:
         return jnp.zeros((count + 1) * CELLS).at[index].add(values).reshape(-1, CELLS)[:count]
@@ -79,17 +81,27 @@ def _log_coalescent(
 
 
 def _propose(turn: Turn, _: tuple, chain: Chain) -> Proposal:
-    model, (topology, sites, genes), uniform = turn.model, chain.state[:3], uniforms(turn.key, 2)
-    taxa, segments, eta = model.spec.taxa, model.segments(topology, sites), sites["eta"]
+    model = turn.model
+    topology, sites, genes = chain.state[:3]
+    uniform = uniforms(turn.key, 2)
+    taxa = model.spec.taxa
+    segments = model.segments(topology, sites)
+    eta = sites["eta"]
+
+    # Choose a hybridization, the more often the slower its height mixes, and find its lineage's strands.
     slot = choose(uniform[0], topology.hybrids.active * chain.tuning.slowness[site_of_entry(taxa) == "hybrid_height"])
-    foot, place = topology.under[topology.hybrids.owner[slot]], jnp.arange(max(taxa.subgenomes))
-    members, is_real = topology.lineage == topology.lineage[foot], place < topology.strands[foot]
+    foot = topology.under[topology.hybrids.owner[slot]]
+    place = jnp.arange(max(taxa.subgenomes))
+    members = topology.lineage == topology.lineage[foot]
+    is_real = place < topology.strands[foot]
     strands = first(members[None, :] & (jnp.cumsum(members)[None, :] == 1 + (place * is_real)[:, None]))
-    floor, legs, is_tip = segments.bottom[foot], topology.up[strands], foot < taxa.tips
+    floor = segments.bottom[foot]
+    legs = topology.up[strands]
+    is_tip = foot < taxa.tips
     species = jnp.asarray(taxa.species_of_tip)[jnp.minimum(foot, taxa.tips - 1)]
 
-    count = between(FEWEST_CANDIDATES, CANDIDATES_A_LOCUS * len(model.spec.loci), MOST_CANDIDATES)
-    drawn = uniforms(fold(turn.key, 0), 3, count)
+    # Draw candidates from the prior. Candidate 0 is the present state.
+    drawn = uniforms(fold(turn.key, 0), 3, model.plan.origin_candidates)
 
     def thetas(uniform: Array, present: Array, shape: float) -> tuple[Array, Array, Array]:
         """The candidates, and their log densities under the prior and as drawn."""
@@ -99,6 +111,8 @@ def _propose(turn: Turn, _: tuple, chain: Chain) -> Proposal:
     height = put(floor + drawn[0] * (segments.top[legs].min() - floor), 0, sites["hybrid_height"][slot])
     hybrid, hybrid_prior, hybrid_drawn = thetas(drawn[1], sites["theta_hybrid"][slot], float(model.priors.hybrid_shape))
     tip, tip_prior, tip_drawn = thetas(drawn[2], sites["theta_tip"][species], float(model.priors.tip_shape))
+
+    # Weigh them by the tally, and pick one.
     start = jnp.where(is_tip, tip, jnp.where(foot >= taxa.nodes, hybrid, segments.theta[foot]))
     cells = tally_cells(model, segments, genes, strands, is_real)
     log_density = _log_coalescent(cells, segments.theta[legs], start, hybrid, height - floor)
@@ -114,13 +128,4 @@ def _propose(turn: Turn, _: tuple, chain: Chain) -> Proposal:
     return unchanged(chain.state)._replace(sites=sites | changed, log_hastings=log_hastings)
 
 
-MOVES = [
-    Move(
-        "origin",
-        lambda work: 2 * work.size,
-        METROPOLIS_HASTINGS,
-        Part(_propose),
-        response=STILL,
-        applies=lambda model: model.execution.glides and model.spec.taxa.is_network,
-    )
-]
+MOVES = [Move("origin", METROPOLIS_HASTINGS, Part(_propose, Input.HISTORY), response=STILL)]

@@ -16,7 +16,8 @@ def as_lineage(history: History, members: Mask) -> History:
 
 def remove_hybridization(history: History, strands: Mask) -> History:
     """The one in which these strands end. They run on to where its legs ended, and take those θ."""
-    node, up = jnp.arange(len(strands)), history.up
+    node = jnp.arange(len(strands))
+    up = history.up
     gone = ((up[None, :] == node[:, None]) & strands[None, :]).any(1)
     return history._replace(
         up=jnp.where(gone, node, jnp.where(strands, up[up], up)),
@@ -32,7 +33,9 @@ def insert_hybridization(
     passage, and whether there was room."""
     free = is_passage(taxa) & ~has_parent(history.up)
     match = strands[:, None] & free[None, :] & (jnp.cumsum(strands)[:, None] == jnp.cumsum(free)[None, :])
-    passage, is_new, under = first(match), match.any(0), first(match.T)
+    passage = first(match)
+    is_new = match.any(0)
+    under = first(match.T)
     history = history._replace(
         up=jnp.where(is_new, history.up[under], jnp.where(strands, passage, history.up)),
         height=jnp.where(is_new, height, history.height),

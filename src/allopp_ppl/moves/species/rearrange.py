@@ -1,20 +1,18 @@
 """Turn an edit of the species history into a proposal."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from allopp_ppl.model.joint import Model
+from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.chain import Chain
 from allopp_ppl.moves.chance import fold, uniforms
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.proposal import Proposal, unchanged
 from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
 from allopp_ppl.moves.species.spare_thetas import borrows, draw_theta, log_theta_density
-from allopp_ppl.moves.workload import Workload
 from allopp_ppl.trees.anchors import anchored
 from allopp_ppl.trees.species_tree import History, Topology, arrange, free_values, has_parent, is_passage, spread
 
@@ -22,17 +20,24 @@ USEFUL_ACCEPTANCE = 0.01
 
 
 def rearrange(turn: Turn, with_spares: Array, chain: Chain) -> Proposal:
-    state, model = chain.state, turn.model
-    taxa, eta, shape = model.spec.taxa, state.sites["eta"], float(model.priors.rootward_shape)
-    history, spare = spread(taxa, state.topology, state.sites), borrows(taxa, state.topology) & with_spares
+    state = chain.state
+    model = turn.model
+    taxa = model.spec.taxa
+    eta = state.sites["eta"]
+    shape = float(model.priors.rootward_shape)
+
+    # Give every branch a θ of its own. One that shared its sibling's gets a spare, which is an auxiliary variable.
+    history = spread(taxa, state.topology, state.sites)
+    spare = borrows(taxa, state.topology) & with_spares
     drawn = draw_theta(uniforms(turn.key, taxa.segments), eta, shape)
     history = history._replace(theta=jnp.where(spare, drawn, history.theta)[history.lineage])
 
+    # Edit the history, and read the model's free values back from it. Spares that go unused enter the ratio.
     edited, moved, log_hastings = replace(turn, key=fold(turn.key, 0)).call(lambda move: move.edit, state, history)
 
     def renumbered() -> tuple[Topology, History]:
         topology, arranged = arrange(taxa, edited)
-        return anchored(taxa, topology, chain.tuning.anchors) if model.execution.anchored else topology, arranged
+        return anchored(taxa, topology, chain.tuning.anchors) if model.plan.anchored else topology, arranged
 
     def proposed() -> Proposal:
         is_same = (edited.up == history.up).all() & (edited.lineage == history.lineage).all()  # as after most slides
@@ -49,6 +54,7 @@ def rearrange(turn: Turn, with_spares: Array, chain: Chain) -> Proposal:
             log_hastings=log_hastings + log_spares + log_umbrella,
         )
 
+    # An edit that is ruled out is not renumbered.
     legs = is_passage(taxa) & has_parent(edited.up) & (edited.lineage == jnp.arange(taxa.segments))
     return jax.lax.cond(
         (log_hastings > -jnp.inf) & (legs.sum() <= 2 * taxa.max_hybridizations),
@@ -57,30 +63,14 @@ def rearrange(turn: Turn, with_spares: Array, chain: Chain) -> Proposal:
     )
 
 
-def rearrangement(
-    name: str,
-    edit: Part,
-    response: Part,
-    applies: Callable[[Model], bool] = lambda _: True,
-    turns: Callable[[Workload], int] = lambda work: work.rearrangements,
-    with_spares: bool = True,
-) -> Move:
+def rearrangement(name: str, edit: Part, response: Part, with_spares: bool = True) -> Move:
     """`edit` takes the state and its history. It gives the new history, the nodes whose path has changed,
     and the log Hastings ratio. Without spares, it must itself see to the θ that branches share."""
     return Move(
-        name,
-        turns,
-        METROPOLIS_HASTINGS,
-        Part(rearrange, with_spares),
-        edit,
-        response,
-        False,
-        applies,
-        USEFUL_ACCEPTANCE,
+        name, METROPOLIS_HASTINGS, Part(rearrange, Input.HISTORY, with_spares), edit, response, USEFUL_ACCEPTANCE
     )
 
 
-def jump(name: str, edit: Part, response: Part, turns: Callable[[Workload], int], with_spares: bool = False) -> Move:
+def jump(name: str, edit: Part, response: Part, with_spares: bool = False) -> Move:
     """A change in the number of hybridizations. It is seldom accepted, yet nothing else does its job, so it never gives up its turns."""
-    move = rearrangement(name, edit, response, lambda model: model.spec.number_varies, turns, with_spares)
-    return replace(move, useful_acceptance=Move.useful_acceptance)
+    return replace(rearrangement(name, edit, response, with_spares), useful_acceptance=Move.useful_acceptance)

@@ -16,9 +16,8 @@ from allopp_ppl.moves.chance import Key, fold, uniforms
 from allopp_ppl.moves.species.spare_thetas import draw_theta, log_theta_density
 from allopp_ppl.trees.arrays import choose, once, select
 
-EDGES = np.array(
-    [0.0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.55, 0.78, 1.0]
-)  # of cells along a branch; most coalesce near its foot
+# The cells along a branch. Most lineages coalesce near its foot.
+EDGES = np.array([0.0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.55, 0.78, 1.0])
 CELLS = (EDGES[1:] + EDGES[:-1]) / 2
 Profile = Float[Array, "candidate leg place cell"]  # θ along the two children's branches, and above their joint
 
@@ -55,7 +54,8 @@ def _is_free(joint: Joint, is_split: Array) -> Parting:
 
 
 def _draw(key: Key, count: int, priors: Priors, eta: Array, joint: Joint, is_split: Array) -> Parting:
-    uniform, (low, high) = uniforms(key, 3, count, 2), _bounds(joint, is_split)
+    uniform = uniforms(key, 3, count, 2)
+    low, high = _bounds(joint, is_split)
     drawn = (
         draw_theta(uniform[0], eta, float(priors.rootward_shape)),
         draw_theta(uniform[1], eta, float(priors.hybrid_shape)),
@@ -82,13 +82,15 @@ def _lengths(joint: Joint, is_split: Array) -> Float[Array, "leg place"]:
 
 def _profile(joint: Joint, parting: Parting, is_split: Array) -> Profile:
     """Each place is a ramp, up to a hybridization if it has one, and then a leg's constant θ."""
-    (rootward, hybrid_theta, hybrid_height), lengths = parting, _lengths(joint, is_split)[None]
+    rootward, hybrid_theta, hybrid_height = parting
+    lengths = _lengths(joint, is_split)[None]
     shape = len(rootward), 2, 2
 
     def places(children: Array, above: Array) -> Array:
         return jnp.concatenate([jnp.broadcast_to(children, shape), jnp.broadcast_to(above, shape[:2])[..., None]], 2)
 
-    top, child_end = joint.top_theta[None, :], jnp.where(is_split, hybrid_theta, rootward)
+    top = joint.top_theta[None, :]
+    child_end = jnp.where(is_split, hybrid_theta, rootward)
     start = places(
         jnp.where(joint.is_leg[None, :], child_end, joint.foot_theta[None, :])[:, None, :],
         jnp.where(is_split, 2 * rootward, rootward.sum(1, keepdims=True)),
@@ -119,7 +121,8 @@ def refit(
         _draw(fold(key, k), count, priors, eta, joint, kind) for k, kind in enumerate((splitting, ~splitting))
     )
     here = select(jnp.arange(count) == 0, Parting._make(x[None] for x in old), here)
-    ahead, behind = _profile(joint, there, splitting), _profile(joint, here, ~splitting)
+    ahead = _profile(joint, there, splitting)
+    behind = _profile(joint, here, ~splitting)
     forward = _log_chances(joint, behind[0], ~splitting, ahead)
     chosen = choose(uniforms(key), jnp.exp(forward))
     new = Parting._make(x[chosen] for x in there)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.chance import logistic, uniforms
 from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.responses.carry import CARRY
@@ -33,12 +34,15 @@ class Reach(NamedTuple):
 
 def _swap_thetas(history: History, one: Array, other: Array) -> History:
     """Those of two lineages."""
-    lineage, theta = history.lineage, history.theta
+    lineage = history.lineage
+    theta = history.theta
     theta = jnp.where(lineage == lineage[one], theta[other], jnp.where(lineage == lineage[other], theta[one], theta))
     return history._replace(theta=theta)
 
 
-def prune(up: Int[Array, " node"], is_joint: Bool[Array, " node"], moving: Bool[Array, " node"]) -> Int[Array, " node"]:
+def detach(
+    up: Int[Array, " node"], is_joint: Bool[Array, " node"], moving: Bool[Array, " node"]
+) -> Int[Array, " node"]:
     """The siblings take over the joints' branches."""
     node = jnp.arange(len(moving))
     return jnp.where(is_joint[up] & ~moving & ~is_joint, jnp.where(up[up] == up, node, up[up]), up)
@@ -49,13 +53,21 @@ def graft(up: Int[Array, " node"], joint: Array, target: Array) -> Int[Array, " 
 
 
 def regraft(turn: Turn, reach: Reach, state: State, history: History) -> tuple[History, Bool[Array, " node"], Array]:
-    taxa, topology, lineage = turn.model.spec.taxa, state.topology, history.lineage
-    node, above, uniform = jnp.arange(taxa.segments), topology.above, uniforms(turn.key, 4 + max(taxa.subgenomes))
-    clade, sibling = choose(uniform[0], ends_in_speciation(taxa, history.up)), siblings(history.up)
-    joint, moving = history.up[clade], lineage == lineage[clade]
+    taxa = turn.model.spec.taxa
+    topology = state.topology
+    lineage = history.lineage
+    node = jnp.arange(taxa.segments)
+    above = topology.above
+    uniform = uniforms(turn.key, 4 + max(taxa.subgenomes))
+
+    # Choose a lineage and take it off, with the joint above it.
+    clade = choose(uniform[0], ends_in_speciation(taxa, history.up))
+    sibling = siblings(history.up)
+    joint = history.up[clade]
+    moving = lineage == lineage[clade]
     is_joint = lineage == lineage[joint]
 
-    pruned = prune(history.up, is_joint, moving)
+    pruned = detach(history.up, is_joint, moving)
     ceiling = jnp.where(pruned == node, jnp.inf, history.height[pruned])
     eligible = ~moving & ~is_joint & (topology.strands == topology.strands[clade]) & above[: taxa.tips].any(0)
 
@@ -66,6 +78,7 @@ def regraft(turn: Turn, reach: Reach, state: State, history: History) -> tuple[H
         alive = eligible & (history.height < height) & (height < ceiling)
         return jnp.where(alive, jnp.where(node == origin, reach.stay, nearness(origin)), 0.0)
 
+    # Draw the joint's new height, and a branch that exists at that height.
     log_change = reach.height_step * STEP_RANGE ** -uniform[1] * logistic(uniform[2])
     height = history.height[joint] * jnp.exp(log_change)
     forward = weights(sibling[clade], height)
@@ -86,6 +99,7 @@ def regraft(turn: Turn, reach: Reach, state: State, history: History) -> tuple[H
             log_hastings,
         )
 
+    # Graft the chosen strand, and then pair each of the others with a free strand of the target's lineage.
     start = graft(pruned, joint, target), moving & (node != clade), (lineage == lineage[target]) & (node != target)
     up, _, _, log_hastings = jax.lax.fori_loop(1, topology.strands[clade], pair_next, (*start, log_hastings))
     # The θ at the top of a branch stays there.
@@ -95,9 +109,9 @@ def regraft(turn: Turn, reach: Reach, state: State, history: History) -> tuple[H
     return grafted, (above & moving[None, :]).any(1), jnp.where(possible, log_hastings, -jnp.inf)
 
 
-HOP = Part(regraft, Reach(0.0, 0.35, 0.0))  # to a branch nearby, at the same height
-SLIDE = Part(regraft, Reach(0.7, 0.1, 1.0))  # up or down, and past a node if need be
-LEAP = Part(regraft, Reach(1.5, 0.6, 0.0))  # almost anywhere
+HOP = Part(regraft, Input.HISTORY, Reach(0.0, 0.35, 0.0))  # to a branch nearby, at the same height
+SLIDE = Part(regraft, Input.HISTORY, Reach(0.7, 0.1, 1.0))  # up or down, and past a node if need be
+LEAP = Part(regraft, Input.HISTORY, Reach(1.5, 0.6, 0.0))  # almost anywhere
 MOVES = [
     rearrangement("hop", HOP, STILL),
     rearrangement("hop, reattach", HOP, REATTACH),

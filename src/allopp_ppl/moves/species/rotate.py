@@ -7,6 +7,7 @@ MUL-tree and all heights stay, so the gene trees need not move.
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.chance import uniforms
 from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.responses.still import STILL
@@ -23,10 +24,13 @@ def _upper_legs(taxa: Taxa, history: History) -> Mask:
 
 
 def rotate(turn: Turn, _: tuple, state: State, history: History) -> tuple[History, Array, Array]:
-    taxa, under, (up, lineage, height, theta) = turn.model.spec.taxa, state.topology.under, history[:4]
+    taxa = turn.model.spec.taxa
+    under = state.topology.under
+    up, lineage, height, theta = history[:4]
     candidates = _upper_legs(taxa, history)
     chosen = choose(uniforms(turn.key), candidates)
-    middle, foot = under[chosen], under[under[chosen]]
+    middle = under[chosen]
+    foot = under[under[chosen]]
     strands = lineage == lineage[foot]
     in_a = strands & (lineage[up] != lineage[middle])
     in_b = strands & ~in_a & (lineage[up[up]] == lineage[chosen])
@@ -34,10 +38,12 @@ def rotate(turn: Turn, _: tuple, state: State, history: History) -> tuple[Histor
     bare = remove_hybridization(remove_hybridization(history, lineage == lineage[middle]), strands)
     rotated, passage, _fits = insert_hybridization(taxa, bare, strands, in_b, height[middle], theta[foot])
     is_over = passage[None, :] == jnp.arange(taxa.segments)[:, None]
-    rest, over_a = (is_over & (strands & ~in_b)[None, :]).any(1), (is_over & in_a[None, :]).any(1)
+    rest = (is_over & (strands & ~in_b)[None, :]).any(1)
+    over_a = (is_over & in_a[None, :]).any(1)
     rotated, _passage, fits = insert_hybridization(taxa, rotated, rest, over_a, height[chosen], theta[middle])
-    back, forth = in_a.sum() / _upper_legs(taxa, rotated).sum(), in_b.sum() / candidates.sum()
+    back = in_a.sum() / _upper_legs(taxa, rotated).sum()
+    forth = in_b.sum() / candidates.sum()
     return rotated, jnp.zeros(taxa.segments, bool), jnp.where(candidates.any() & fits, jnp.log(back / forth), -jnp.inf)
 
 
-MOVES = [rearrangement("rotate", Part(rotate), STILL, lambda model: model.spec.taxa.is_nested)]
+MOVES = [rearrangement("rotate", Part(rotate, Input.HISTORY), STILL)]

@@ -4,13 +4,12 @@ They are taken on the log scale. A hybridization's height is the logit of its pl
 when they move.
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import numpy as np
 from jax.nn import sigmoid
 from jaxtyping import Array, Float, Int
 
+from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.chain import Chain, Tuning
 from allopp_ppl.moves.chance import Key, fold, two_humped, uniforms
 from allopp_ppl.moves.entries import (
@@ -24,11 +23,9 @@ from allopp_ppl.moves.entries import (
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.proposal import Proposal, unchanged
 from allopp_ppl.moves.responses.carry import CARRY
-from allopp_ppl.moves.responses.give_way import GIVE_WAY
 from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
 from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.state import State
-from allopp_ppl.moves.workload import Workload, between
 from allopp_ppl.trees.arrays import choose, once
 from allopp_ppl.trees.hybridizations import hybrid_bounds, place_hybridizations
 from allopp_ppl.trees.taxa import Taxa
@@ -39,7 +36,9 @@ DEPTH = 6.0  # θ above the root is about 4η, and a few lineages take about 1.5
 
 def shift(state: State, taxa: Taxa, change: Float[Array, " entry"], log_hastings: Float[Array, ""]) -> Proposal:
     """`log_hastings` is that of `change`, on the scale of the walk."""
-    change, start, factors = jnp.where(in_use(taxa, state), change, 0.0), 0, {}
+    change = jnp.where(in_use(taxa, state), change, 0.0)
+    start = 0
+    factors = {}
     for name, size in shifted_sites(taxa):
         factors[name] = change[start : start + size].reshape(state.sites[name].shape)
         start += size
@@ -47,7 +46,8 @@ def shift(state: State, taxa: Taxa, change: Float[Array, " entry"], log_hastings
     sites = {**state.sites, **{name: state.sites[name] * jnp.exp(factor) for name, factor in factors.items()}}
     log_hastings += jnp.where(site_of_entry(taxa) == "hybrid_height", 0.0, change).sum()
     if hybrid is not None:
-        odds, (low, high) = hybrid_odds(taxa, state), hybrid_bounds(taxa, state.topology, state.sites)
+        odds = hybrid_odds(taxa, state)
+        low, high = hybrid_bounds(taxa, state.topology, state.sites)
         new_odds = odds * jnp.exp(hybrid)
         sites["hybrid_height"], room = place_hybridizations(
             taxa, state.topology, sites["node_height"], sigmoid(jnp.log(new_odds))
@@ -61,20 +61,21 @@ def draw_change(
     key: Key, taxa: Taxa, state: State, tuning: Tuning, move: Array, variant: Array
 ) -> tuple[Int[Array, ""], Float[Array, " entry"], Float[Array, ""]]:
     """An entry, picked the more often the slower it mixes; the change in all entries; and its log Hastings ratio."""
-    site, uniform = site_of_entry(taxa), uniforms(key, 2)
-    index, is_height, is_theta = (
-        np.arange(len(site)),
-        np.char.endswith(site, "height"),
-        np.char.startswith(site, "theta"),
-    )
+    site = site_of_entry(taxa)
+    uniform = uniforms(key, 2)
+    index = np.arange(len(site))
+    is_height = np.char.endswith(site, "height")
+    is_theta = np.char.startswith(site, "theta")
     on_ridge = (is_height | is_theta) & (index > 0)  # ridges are relative to the root
     eligible = np.stack([is_height, is_theta, site == "eta", index == 0, index == 0, on_ridge, site == "hybrid_height"])
     entry = choose(uniform[0], jnp.asarray(eligible)[variant] * in_use(taxa, state) * tuning.slowness)
     step = two_humped(fold(key, 0)) * jnp.exp(tuning.log_shift[move, entry])
 
     # One θ walks on its own scale, in units of η and reflected at 0. On the log scale it would linger in the long left tail.
-    values, alone = once(relative_values(taxa, state)), jnp.asarray(is_theta)[entry]
-    theta, eta = jnp.exp(values[entry]), state.sites["eta"] / state.sites["node_height"][0]
+    values = once(relative_values(taxa, state))
+    alone = jnp.asarray(is_theta)[entry]
+    theta = jnp.exp(values[entry])
+    eta = state.sites["eta"] / state.sites["node_height"][0]
     growth = jnp.abs(theta + step * eta) - theta
     step, growth = once((jnp.where(alone, jnp.log1p(growth / theta), step), growth))
 
@@ -82,7 +83,8 @@ def draw_change(
     stride = step * 5 ** (2 * uniform[1] - 1)
     along = tuning.ridges[entry] * jnp.where(jnp.asarray(is_linear(taxa))[entry], growth, step)
     change = jnp.where(index == entry, step, jnp.where((variant == RIDGE) & ~(alone & (site == "eta")), along, 0.0))
-    heights, thetas = 1.0 * (site == "node_height") - (site == "lambda"), 1.0 * (is_theta | (site == "eta"))
+    heights = 1.0 * (site == "node_height") - (site == "lambda")
+    thetas = 1.0 * (is_theta | (site == "eta"))
     # A gene tree's depth is about root + DEPTH·η. Keeping that sum, the log of their ratio takes the step.
     share = DEPTH * eta / (1 + DEPTH * eta)
     traded = stride * thetas - jnp.log1p(share * jnp.expm1(stride)) * (heights + thetas)
@@ -97,33 +99,18 @@ def _propose(turn: Turn, direction: Array, chain: Chain) -> Proposal:
     return shift(chain.state, taxa, change, log_hastings)._replace(entry=entry)
 
 
-def _move(name: str, direction: int, response: Part, turns: Callable[[Workload], int]) -> Move:
-    return Move(
-        name,
-        turns,
-        METROPOLIS_HASTINGS,
-        Part(_propose, direction),
-        response=response,
-        applies=lambda model: model.spec.taxa.is_network or direction != HYBRIDIZATION,
-    )
+def _move(name: str, direction: int, response: Part) -> Move:
+    return Move(name, METROPOLIS_HASTINGS, Part(_propose, Input.HISTORY, direction), response=response)
 
 
-# Giving way pays once gene nodes crowd the species nodes. A hybridization's bare shift is cheap, and its steps are short.
 MOVES = [
-    _move("height", HEIGHT, STILL, lambda work: work.shifts),
-    _move("theta", THETA, STILL, lambda work: 2 * work.walks),
-    _move("ridge", RIDGE, STILL, lambda work: work.walks),
-    _move("all heights", ALL_HEIGHTS, STILL, lambda work: work.scales),
-    _move("all heights, carry", ALL_HEIGHTS, CARRY, lambda work: work.scales // 2),
-    _move("height, carry", HEIGHT, CARRY, lambda work: max(1, work.walks // 2)),
-    _move("theta, carry", THETA, CARRY, lambda work: work.walks),
-    _move("all thetas, carry", ALL_THETAS, CARRY, lambda work: max(1, work.scales, (work.size + 1) // 2)),
-    _move("heights for thetas, carry", TRADE_OFF, CARRY, lambda work: work.scales),
-    _move("ridge, carry", RIDGE, CARRY, lambda work: 2 * work.walks),
-    _move("height, give way", HEIGHT, GIVE_WAY, lambda work: work.shifts if work.crowding > 0.5 else 0),
-    _move("ridge, give way", RIDGE, GIVE_WAY, lambda work: work.walks if work.crowding > 0.5 else 0),
-    _move("hybridization", HYBRIDIZATION, STILL, lambda work: between(1, 6 * work.crowding, 2 if work.gliding else 16)),
-    _move(
-        "hybridization, carry", HYBRIDIZATION, CARRY, lambda work: between(0, work.crowding, 1 if work.gliding else 2)
-    ),
+    _move("height", HEIGHT, STILL),
+    _move("theta", THETA, STILL),
+    _move("ridge", RIDGE, STILL),
+    _move("all heights", ALL_HEIGHTS, STILL),
+    _move("all heights, carry", ALL_HEIGHTS, CARRY),
+    _move("all thetas, carry", ALL_THETAS, CARRY),
+    _move("heights for thetas, carry", TRADE_OFF, CARRY),
+    _move("ridge, carry", RIDGE, CARRY),
+    _move("hybridization", HYBRIDIZATION, STILL),
 ]

@@ -30,6 +30,7 @@ def log_theta_density(theta: Array, eta: Array, shape: float) -> Array:
 
 def borrows(taxa: Taxa, topology: Topology) -> Bool[Array, " node"]:
     """The first strand of each lineage that has no θ of its own at its top: the root's, and those that share a sibling's."""
-    node, slots = jnp.arange(taxa.segments), topology.rootward
+    node = jnp.arange(taxa.segments)
+    slots = topology.rootward
     shares = ends_in_speciation(taxa, topology.up) & (slots.owner[slots.of_node] != node)
     return (topology.lineage == node) & (shares | (node == taxa.nodes - 1))

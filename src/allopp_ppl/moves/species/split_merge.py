@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.chance import Key, fold, index_below, log_logistic_density, logistic, uniforms
 from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.responses.carry import CARRY
-from allopp_ppl.moves.responses.give_way import GIVE_WAY
 from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.species.passages import Mask, as_lineage, insert_hybridization, remove_hybridization
 from allopp_ppl.moves.species.rearrange import jump, rearrangement
@@ -24,17 +24,22 @@ from allopp_ppl.trees.species_tree import History, first_children, has_parent, i
 from allopp_ppl.trees.taxa import Taxa
 
 # Standard deviations of the log ratio of the two heights that a split unties, and the powers of the loci that narrow them.
-HEIGHT_STEPS, NARROWING = np.array([1.0, 0.5, 0.25]), np.array([0.2, 0.35, 0.5])
-CANDIDATES, FEW_CANDIDATES = 96, 12  # for the new θ, with many loci and with few
+HEIGHT_STEPS = np.array([1.0, 0.5, 0.25])
+NARROWING = np.array([0.2, 0.35, 0.5])
 PAIRS_A_LOCUS = 0.5  # under one, since the gene trees follow
 
 
 def _candidates(taxa: Taxa, history: History) -> tuple[Mask, Mask, Array, Array]:
     """The speciations that can split, and those that join two legs whose other legs are joined too. For each node, also
     its two children, and a node where those other legs join."""
-    up, lineage, node = history.up, history.lineage, jnp.arange(taxa.segments)
-    leg, under, inner = is_passage(taxa) & has_parent(up), first_children(up), (node >= taxa.tips) & (node < taxa.nodes)
-    event, children = lineage[under], jnp.stack([under, siblings(up)[under]], 1)
+    up = history.up
+    lineage = history.lineage
+    node = jnp.arange(taxa.segments)
+    leg = is_passage(taxa) & has_parent(up)
+    under = first_children(up)
+    inner = (node >= taxa.tips) & (node < taxa.nodes)
+    event = lineage[under]
+    children = jnp.stack([under, siblings(up)[under]], 1)
     other_end = up[first((event[:, None] == event[None, :]) & (lineage[:, None] != lineage[None, :]) & leg[None, :])]
     ends = other_end[children]
     merges = (
@@ -48,8 +53,11 @@ def _candidates(taxa: Taxa, history: History) -> tuple[Mask, Mask, Array, Array]
 def _children(turn: Turn, history: History, clades: Array) -> tuple[Array, ...]:
     """Of a joint's two children: the θ at the foot, whether each is a leg, whether they would share a θ, and whether a
     strand of each holds several sequences at a locus."""
-    taxa, (up, _, _, theta, theta_tip) = turn.model.spec.taxa, history
-    tips, node, is_leg = slice(taxa.tips), jnp.arange(taxa.segments), clades >= taxa.nodes
+    taxa = turn.model.spec.taxa
+    up, _, _, theta, theta_tip = history
+    tips = slice(taxa.tips)
+    node = jnp.arange(taxa.segments)
+    is_leg = clades >= taxa.nodes
     is_child = (up[None, :] == clades[:, None]) & has_parent(up)[None, :]
     foot = jnp.where(clades < taxa.tips, theta_tip[clades], jnp.where(is_child, theta[None, :], 0.0).sum(1))
     below, direct = jax.vmap(jax.vmap(descendants, (None, 0)), (0, None))(
@@ -62,37 +70,45 @@ def _children(turn: Turn, history: History, clades: Array) -> tuple[Array, ...]:
 def _jump(
     turn: Turn, key: Key, history: History, eta: Array, may_split: Array, may_merge: Array
 ) -> tuple[History, Array]:
-    model, taxa, (up, lineage, heights, theta, _) = turn.model, turn.model.spec.taxa, history
-    (splits, merges, children, other), uniform = _candidates(taxa, history), uniforms(key, 3)
+    model = turn.model
+    taxa = turn.model.spec.taxa
+    up, lineage, heights, theta, _ = history
+
+    # Choose a speciation to split or to merge at, and take out the hybridizations that will be replaced.
+    splits, merges, children, other = _candidates(taxa, history)
+    uniform = uniforms(key, 3)
     candidates = jnp.concatenate([splits & may_split, merges & may_merge])  # one node can be both
     chosen = choose(uniform[0], candidates)
-    node, splitting = chosen % taxa.segments, chosen < taxa.segments
+    node = chosen % taxa.segments
+    splitting = chosen < taxa.segments
     clades = jnp.where(splitting, children[node], first_children(up)[children[node]])
-    sides, tied = lineage[None, :] == lineage[clades][:, None], lineage == lineage[node]
+    sides = lineage[None, :] == lineage[clades][:, None]
+    tied = lineage == lineage[node]
     # The first leg is the chosen node's own.
     own = tied & (~splitting | (lineage[up] == lineage[up[node]]))
     others = jnp.where(splitting, tied & ~own, lineage == lineage[other[node]])
-    ends, bare = (
-        jnp.stack([node, first(others)]),
-        remove_hybridization(history, jnp.where(splitting, tied, sides.any(0))),
-    )
+    ends = jnp.stack([node, first(others)])
+    bare = remove_hybridization(history, jnp.where(splitting, tied, sides.any(0)))
     in_own = own[bare.up]
 
     # The merged height is the geometric mean of the two.
-    steps, log_heights = HEIGHT_STEPS / len(model.spec.loci) ** NARROWING, jnp.log(heights[ends])
+    steps = HEIGHT_STEPS / len(model.spec.loci) ** NARROWING
+    log_heights = jnp.log(heights[ends])
     drawn = jnp.asarray(steps)[index_below(uniform[1], len(steps))] * logistic(uniform[2])
-    log_ratio, height = jnp.where(splitting, drawn, log_heights[1] - log_heights[0]), jnp.exp(log_heights.mean())
+    log_ratio = jnp.where(splitting, drawn, log_heights[1] - log_heights[0])
+    height = jnp.exp(log_heights.mean())
     log_untie = jax.nn.logsumexp(log_logistic_density(log_ratio / steps) - np.log(steps * len(steps))) - jnp.log(height)
 
+    # Draw the new hybridizations' heights and θ, to suit the populations around them.
     foot, is_leg, shares_theta, crowded = _children(turn, history, clades)
     strands = jnp.stack([own.sum(), others.sum()])
     pairs = PAIRS_A_LOCUS * len(model.spec.loci) * strands[:, None] * jnp.append(crowded, 1.0)[None, :]
-    apart, tops = height * jnp.exp(np.array([-0.5, 0.5]) * log_ratio), (bare.height[bare.up[ends]], bare.theta[ends])
+    apart = height * jnp.exp(np.array([-0.5, 0.5]) * log_ratio)
+    tops = (bare.height[bare.up[ends]], bare.theta[ends])
     joint = Joint(heights[clades], foot, is_leg, shares_theta, height, apart, *tops, pairs)
     parting = jnp.where(splitting, node, clades)
     old = Parting(theta[jnp.where(splitting, clades, children[ends, 0])], theta[parting], heights[up[parting]])
-    count = CANDIDATES if model.execution.glides else FEW_CANDIDATES
-    new, log_refit = refit(fold(key, 0), count, model.priors, eta, joint, old, splitting)
+    new, log_refit = refit(fold(key, 0), model.plan.refit_candidates, model.priors, eta, joint, old, splitting)
 
     def split() -> tuple[History, Array]:
         parted = as_lineage(as_lineage(bare, own), others)._replace(
@@ -115,6 +131,7 @@ def _jump(
         )
         return joined, fits
 
+    # Build the new history. The ratio counts the candidates for the jump back.
     jumped, fits = jax.lax.cond(splitting, split, merge)
     splits, merges, _, _ = _candidates(taxa, jumped)
     log_choice = jnp.log(candidates.sum(dtype=float) / ((splits & may_merge).sum() + (merges & may_split).sum()))
@@ -137,12 +154,9 @@ def _edit(turn: Turn, keeps_number: Bool[Array, ""], state: State, history: Hist
     return edited, jnp.zeros(taxa.segments, bool), log_hastings
 
 
-JUMP = Part(_edit, False)
+JUMP = Part(_edit, Input.HISTORY, False)
 MOVES = [
-    jump("split or merge", JUMP, STILL, lambda work: 0 if work.gliding else max(2, work.jumps // 4)),
-    jump("split or merge, carry", JUMP, CARRY, lambda work: work.jumps // (2 if work.gliding else 1)),
-    jump("split or merge, give way", JUMP, GIVE_WAY, lambda work: work.jumps // 2 if work.gliding else 0),
-    rearrangement(
-        "split and merge, carry", Part(_edit, True), CARRY, lambda model: model.spec.taxa.is_nested, with_spares=False
-    ),
+    jump("split or merge", JUMP, STILL),
+    jump("split or merge, carry", JUMP, CARRY),
+    rearrangement("split and merge, carry", JUMP._replace(settings=True), CARRY, with_spares=False),
 ]

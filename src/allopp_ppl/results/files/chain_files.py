@@ -6,7 +6,7 @@ import numpy as np
 
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.summaries.statistics import columns
-from allopp_ppl.trees.newick import nexus_header, tree_label, with_lengths
+from allopp_ppl.trees.newick import nexus_header, tree_labels, with_lengths
 
 
 def _states(posterior: Posterior) -> np.ndarray:
@@ -23,7 +23,8 @@ def write_log(posterior: Posterior, chain: int, path: Path) -> None:
 
 
 def write_trees(posterior: Posterior, chain: int, path: Path) -> None:
-    labels, trees = [tree_label(name) for name in posterior.tips], posterior.groups["trees"]
+    labels = tree_labels(posterior.tips)
+    trees = posterior.groups["trees"]
     with path.open("w", encoding="utf-8") as file:
         file.write(nexus_header(labels))
         for state, parent, height in zip(

@@ -1,62 +1,74 @@
-"""The files that a run leaves for its user. Each appears whole or not at all."""
+"""The files that a run leaves for its user. Each appears whole or not at all, and none replaces a file of the user's."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from allopp_ppl.data.table.cells import write_table
 from allopp_ppl.files import replacing
+from allopp_ppl.options import check_choice
 from allopp_ppl.results.files import chain_files, tree_files
+from allopp_ppl.results.inference_data import write_netcdf
 from allopp_ppl.results.plots.figures import Figures
 from allopp_ppl.results.report.page import render_report
 from allopp_ppl.results.summaries.strays import STRAY_COLUMNS
 from allopp_ppl.results.summaries.summary_trees import SummaryTree
-from allopp_ppl.settings import FIGURE_FORMATS, check_choice
+from allopp_ppl.runs.folder import POSTERIOR, SUMMARY, ledger_of
+from allopp_ppl.settings import FIGURE_FORMATS
+
+Writer = Callable[[Path], Any]
 
 
-def write_summaries(
-    folder: Path, summary: dict[str, Any], tree: SummaryTree, figures: Figures, figure_formats: Sequence[str]
+def _text(make: Callable[[], str]) -> Writer:
+    return lambda path: path.write_text(make() + "\n", encoding="utf-8")
+
+
+def _write_assignments(figures: Figures, path: Path) -> None:
+    names = ["locus", "sequence", "individual", "species"]
+    letters = [chr(65 + k) for k in range(max(figures.posterior.taxa.subgenomes))]
+    rows = [[*map(row.get, names), *(f"{row.get(key, 0):.4f}" for key in letters)] for row in figures.assignments]
+    write_table(path, [names + letters, *rows])
+
+
+def _write_strays(summary: dict[str, Any], path: Path) -> None:
+    rows = [[row["locus"], row["sequence"], f"{row['probability']:.4f}", row["kind"]] for row in summary["strays"]]
+    write_table(path, [STRAY_COLUMNS, *rows])
+
+
+def _write_figure(figures: Figures, name: str, format: str, path: Path) -> None:
+    path.write_bytes(figures.image(name, format))
+
+
+def write_results(
+    folder: Path,
+    summary: dict[str, Any],
+    tree: SummaryTree,
+    figures: Figures,
+    figure_formats: Sequence[str],
+    with_draws: bool,
 ) -> None:
     posterior = figures.posterior
     for format in figure_formats:
         check_choice("figures", format, FIGURE_FORMATS)
 
-    def write_text(name: str, text: str) -> None:
-        with replacing(folder / name) as part:
-            part.write_text(text + "\n", encoding="utf-8")
-
-    write_text("summary.json", json.dumps(summary, indent=1, allow_nan=False))
-    write_text("network.nwk", tree_files.extended_newick(posterior, tree))
+    writers: dict[str, Writer] = {POSTERIOR: partial(write_netcdf, posterior.idata)} if with_draws else {}
+    writers[SUMMARY] = _text(lambda: json.dumps(summary, indent=1, allow_nan=False))
+    writers["network.nwk"] = _text(lambda: tree_files.extended_newick(posterior, tree))
     for chain in range(posterior.shape[0]):
-        for suffix, write in (("log", chain_files.write_log), ("trees", chain_files.write_trees)):
-            with replacing(folder / f"chain-{chain + 1}.{suffix}") as part:
-                write(posterior, chain, part)
-    for name, trees in (
-        ("consensus.tree", tree_files.as_dendropy(tree)),
-        ("gene-trees.nex", tree_files.gene_trees(posterior)),
-    ):
-        with replacing(folder / name) as part:
-            tree_files.write_nexus(trees, part)
-    with replacing(folder / "assignments.tsv") as part:
-        header = [
-            "locus",
-            "sequence",
-            "individual",
-            "species",
-            *(chr(65 + k) for k in range(max(posterior.taxa.subgenomes))),
-        ]
-        rows = [
-            [*(row[key] for key in header[:4]), *(f"{row.get(key, 0):.4f}" for key in header[4:])]
-            for row in figures.assignments
-        ]
-        write_table(part, [header, *rows])
-    with replacing(folder / "strays.tsv") as part:
-        rows = [[row["locus"], row["sequence"], f"{row['probability']:.4f}", row["kind"]] for row in summary["strays"]]
-        write_table(part, [STRAY_COLUMNS, *rows])
-    write_text("report.html", render_report(summary, figures))
-
+        writers[f"chain-{chain + 1}.log"] = partial(chain_files.write_log, posterior, chain)
+        writers[f"chain-{chain + 1}.trees"] = partial(chain_files.write_trees, posterior, chain)
+    writers["consensus.tree"] = lambda path: tree_files.write_nexus(tree_files.as_dendropy(tree), path)
+    writers["gene-trees.nex"] = lambda path: tree_files.write_nexus(tree_files.gene_trees(posterior), path)
+    writers["assignments.tsv"] = partial(_write_assignments, figures)
+    writers["strays.tsv"] = partial(_write_strays, summary)
+    writers["report.html"] = _text(lambda: render_report(summary, figures))
     wanted = {(name, format) for name in figures.available for format in figure_formats}
     for name, format in sorted(wanted | {(figures.available[0], format) for format in FIGURE_FORMATS}):
-        with replacing(folder / "figures" / f"{name}.{format}") as part:
-            part.write_bytes(figures.image(name, format))
+        writers[f"figures/{name}.{format}"] = partial(_write_figure, figures, name, format)
+
+    ledger_of(folder).claim(dict.fromkeys(writers))
+    for name, write in writers.items():
+        with replacing(folder / name) as part:
+            write(part)

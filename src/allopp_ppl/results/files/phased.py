@@ -8,9 +8,10 @@ from typing import Any
 import dendropy
 
 from allopp_ppl.files import replacing
+from allopp_ppl.options import check_number
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.summaries.strays import likely_strays, strays
-from allopp_ppl.settings import check_number
+from allopp_ppl.runs.folder import ledger_of
 
 
 def _unique(name: str, seen: Counter[str]) -> str:
@@ -31,7 +32,7 @@ def write_phased(
         for letter in row
         if len(letter) == 1 and row[letter] >= min_probability and (row["locus"], row["sequence"]) not in left_out
     }
-    paths: list[Path] = []
+    contents: dict[str, bytes] = {}
     files: Counter[str] = Counter()
     for locus in posterior.data.loci:
         names: Counter[str] = Counter()
@@ -41,9 +42,11 @@ def write_phased(
             rows[_unique(f"{sample.species}_{sample.individual}_{letter}" if letter else sample.sequence, names)] = (
                 bases
             )
-        paths.append(folder / (_unique(re.sub(r"^\.|[^\w.-]", "_", locus.name)[:200], files) + ".fasta"))
-        with replacing(paths[-1]) as part:
-            part.write_text(
-                dendropy.DnaCharacterMatrix.from_dict(rows).as_string("fasta", wrap=False), encoding="utf-8"
-            )
-    return paths
+        file = _unique(re.sub(r"^\.|[^\w.-]", "_", locus.name)[:200], files) + ".fasta"
+        contents[file] = dendropy.DnaCharacterMatrix.from_dict(rows).as_string("fasta", wrap=False).encode()
+
+    ledger_of(folder).claim(contents)
+    for file, content in contents.items():
+        with replacing(folder / file) as part:
+            part.write_bytes(content)
+    return [folder / file for file in contents]

@@ -8,7 +8,7 @@ import numpy as np
 
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.summaries.summary_trees import SummaryTree, gene_tree
-from allopp_ppl.trees.newick import nexus_header, tree_label
+from allopp_ppl.trees.newick import nexus_header, tree_labels
 
 
 def as_dendropy(tree: SummaryTree, namespace: dendropy.TaxonNamespace | None = None) -> dendropy.Tree:
@@ -34,14 +34,13 @@ def as_dendropy(tree: SummaryTree, namespace: dendropy.TaxonNamespace | None = N
 
 def gene_trees(posterior: Posterior) -> dendropy.TreeList:
     """A polyploid's sequences are annotated with their most probable subgenome."""
-    trees, tip_of = (
-        dendropy.TreeList(taxon_namespace=dendropy.TaxonNamespace(is_case_sensitive=True)),
-        posterior.trees("tip_of"),
-    )
+    trees = dendropy.TreeList(taxon_namespace=dendropy.TaxonNamespace(is_case_sensitive=True))
+    tip_of = posterior.trees("tip_of")
     polyploids = posterior.polyploids()
     for index, locus in enumerate(posterior.data.loci):
         tree = as_dendropy(gene_tree(posterior, index), trees.taxon_namespace)
-        tree.label, leaves = locus.name, {leaf.taxon.label: leaf for leaf in tree.leaf_node_iter()}
+        tree.label = locus.name
+        leaves = {leaf.taxon.label: leaf for leaf in tree.leaf_node_iter()}
         for column, sample in enumerate(locus.samples, posterior.sequence_start[index]):
             if sample.species in polyploids:
                 counts = np.bincount(tip_of[:, column], minlength=posterior.taxa.tips)[polyploids[sample.species]]
@@ -55,29 +54,27 @@ def gene_trees(posterior: Posterior) -> dendropy.TreeList:
 
 def write_nexus(trees: dendropy.Tree | dendropy.TreeList, path: Path) -> None:
     """In its trees DendroPy leaves "=" unquoted and then cannot read it, so the labels are put in afterwards."""
-    labels = [tree_label(taxon.label) for taxon in trees.taxon_namespace]
+    labels = tree_labels([taxon.label for taxon in trees.taxon_namespace])
     places = {taxon: f"<{index}>" for index, taxon in enumerate(trees.taxon_namespace)}
     with path.open("w", encoding="utf-8") as file:
         file.write(nexus_header(labels))
         for tree in [trees] if isinstance(trees, dendropy.Tree) else trees:
             text = tree.as_string("newick", suppress_annotations=False, taxon_token_map=places)
             text = re.sub(r"<(\d+)>", lambda place: labels[int(place[1])], text)
-            file.write(f"tree {tree_label(tree.label or 'summary')} = {text.strip()}\n")
+            file.write(f"tree {tree_labels([tree.label or 'summary'])[0]} = {text.strip()}\n")
         file.write("End;\n")
 
 
 def extended_newick(posterior: Posterior, tree: SummaryTree) -> str:
     """A hybrid node appears under both parents, and its child is listed at the first. A MUL-tree is written as it is."""
     assert tree.network is not None
-    network, labels, numbers = (
-        tree.network,
-        posterior.species_of_tips if tree.origins else tree.labels,
-        dict[int, int](),
-    )
+    network = tree.network
+    labels = tree_labels(posterior.species_of_tips if tree.origins else tree.labels)
+    numbers = dict[int, int]()
 
     def clade(node: int) -> str:
         if not network.is_leg(node):
-            return tree_label(labels[node]) if node < len(labels) else f"({','.join(map(branch, network.under(node)))})"
+            return labels[node] if node < len(labels) else f"({','.join(map(branch, network.under(node)))})"
         if (lineage := int(network.lineage[network.under(node)[0]])) in numbers:
             return f"#H{numbers[lineage]}"
         number = numbers[lineage] = len(numbers) + 1

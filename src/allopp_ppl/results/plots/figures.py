@@ -17,7 +17,9 @@ from allopp_ppl.results.summaries.summary_trees import SummaryTree
 
 class Figures:
     def __init__(self, posterior: Posterior, tree: SummaryTree, assignments: list[dict[str, Any]]) -> None:
-        self.posterior, self.tree, self.assignments = posterior, tree, assignments
+        self.posterior = posterior
+        self.tree = tree
+        self.assignments = assignments
         rows = min(len(set(plot_tables.assignment_rows(assignments).values())), plot_tables.MOST_LABELS)
         traced, compared = (
             len(plot_tables.present(posterior, list(names))) for names in (plot_tables.TRACED, plot_tables.COMPARED)

@@ -96,10 +96,17 @@ def _legend(ax: Axes, posterior: Posterior, counts: set[int]) -> None:
 def plot_network(posterior: Posterior, tree: SummaryTree, ax: Axes) -> Axes:
     if not tree.origins or (network := tree.network) is None:
         return plot_mul_tree(posterior, tree, ax)
-    (row, curves), marks, labels = _layout(network), [], {}
+    row, curves = _layout(network)
+    marks = []
+    labels = {}
+
+    # Each lineage is one branch: an elbow, or a curve where it must cross others.
     for lineage, own in row.items():
-        count, foot, top = len(network.strands(lineage)), network.height[lineage], network.height[network.up[lineage]]
-        colour, end = _colour(count), own if network.legs(lineage) else row[int(network.lineage[network.up[lineage]])]
+        count = len(network.strands(lineage))
+        foot = network.height[lineage]
+        top = network.height[network.up[lineage]]
+        colour = _colour(count)
+        end = own if network.legs(lineage) else row[int(network.lineage[network.up[lineage]])]
         if network.is_leg(lineage):
             own = row[int(network.lineage[network.under(lineage)[0]])]
             if count == 1:
@@ -132,6 +139,8 @@ def plot_network(posterior: Posterior, tree: SummaryTree, ax: Axes) -> Axes:
             ax.plot(top, end, "o", color=colour, ms=3.5, zorder=4)
         else:
             ax.plot([foot, top, top], [own, own, end], color=colour, lw=1.5)
+
+    # The hybridizations, and the frame.
     for origin in tree.origins:
         interval_bar(ax, origin.interval, row[origin.lineage], ORANGE)
         ax.plot(origin.height, row[origin.lineage], "D", color=ORANGE, mec=INK, ms=6, zorder=5)

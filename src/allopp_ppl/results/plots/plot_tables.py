@@ -12,7 +12,8 @@ from allopp_ppl.errors import InputError
 from allopp_ppl.results.plots.plot_trees import BLUE, SUBGENOME_COLOURS, VERMILION
 from allopp_ppl.results.posterior import Posterior
 
-MOST_LABELS, LONGEST_LABEL = 60, 50
+MOST_LABELS = 60
+LONGEST_LABEL = 50
 MOST_POINTS = 1000
 COMPARED = {"eta": "η", "lambda": "λ", "root_height": "root height", "hybridization_height": "hybridization height"}
 TRACED = ["likelihood", "root_height", "mul_tree_length", "eta", "zeta", "hybridization_height"]
@@ -32,15 +33,15 @@ def assignment_rows(assignments: list[dict[str, Any]]) -> dict[tuple[str, str], 
 
 def plot_assignments(posterior: Posterior, assignments: list[dict[str, Any]], ax: Axes) -> Axes:
     """The hue is the most probable subgenome. It fades to grey as that becomes no more probable than the others."""
-    row_of, loci = assignment_rows(assignments), {locus.name: index for index, locus in enumerate(posterior.data.loci)}
+    row_of = assignment_rows(assignments)
+    loci = {locus.name: index for index, locus in enumerate(posterior.data.loci)}
     rows = {name: index for index, name in enumerate(sorted(set(row_of.values())))}
-    image, unsure = np.ones((max(len(rows), 1), len(loci), 3)), np.full(3, 0.85)
+    image = np.ones((max(len(rows), 1), len(loci), 3))
+    unsure = np.full(3, 0.85)
     for row in assignments:
         shares = np.array([row[key] for key in row if len(key) == 1])
-        sure, place = (
-            max(shares.max() * len(shares) - 1, 0) / (len(shares) - 1),
-            (rows[row_of[row["locus"], row["sequence"]]], loci[row["locus"]]),
-        )
+        sure = max(shares.max() * len(shares) - 1, 0) / (len(shares) - 1)
+        place = (rows[row_of[row["locus"], row["sequence"]]], loci[row["locus"]])
         image[place] = unsure + sure * (np.array(to_rgb(SUBGENOME_COLOURS[shares.argmax()])) - unsure)
         if len(loci) <= 12 and len(rows) <= MOST_LABELS:
             words = f"{chr(65 + shares.argmax())} {shares.max():.2f}"

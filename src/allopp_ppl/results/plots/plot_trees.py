@@ -12,15 +12,13 @@ from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.summaries.summary_trees import SummaryTree
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
-BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-    "#222222",
-)
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREEN = "#009E73"
+PURPLE = "#CC79A7"
+ORANGE = "#E69F00"
+SKY = "#56B4E9"
+INK = "#222222"
 SUBGENOME_COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, "#999999", "#8C7A00") * 2
 CLOUD_TREES = 300
 CROWDED = 0.12  # of the root's height
@@ -74,7 +72,8 @@ def frame(ax: Axes, posterior: Posterior, labels: dict[float, tuple[str, str]], 
     ax.spines[["left", "right", "top"]].set_visible(False)
     if units := posterior.record.get("units"):
         years = units["generation_time"] / units["mutation_rate"] / 1e6
-        ax.secondary_xaxis("top", functions=(lambda x: x * years, lambda x: x / years)).set_xlabel("Million years ago")
+        dates = ax.secondary_xaxis("top", functions=(lambda x: x * years, lambda x: x / years))
+        dates.set_xlabel(f"Million years ago (if the mutation rate is that of {locus})", parse_math=False)
 
 
 def interval_bar(ax: Axes, interval: np.ndarray | tuple[float, float], row: float, colour: str) -> None:
@@ -108,7 +107,8 @@ def _named_tips(posterior: Posterior, row: dict[int, float]) -> dict[float, tupl
 
 
 def plot_mul_tree(posterior: Posterior, tree: SummaryTree, ax: Axes) -> Axes:
-    row, inner = _rows(tree), range(len(tree.labels), len(tree.parent))
+    row = _rows(tree)
+    inner = range(len(tree.labels), len(tree.parent))
     colour = [tip_colour(posterior, tip) for tip in range(len(tree.labels))]
     for node in inner:
         own = {colour[child] for child in tree.children(node)}
@@ -132,9 +132,11 @@ def plot_mul_tree(posterior: Posterior, tree: SummaryTree, ax: Axes) -> Axes:
 
 def plot_cloud(posterior: Posterior, tree: SummaryTree, ax: Axes) -> Axes:
     """Sampled MUL-trees on top of one another, with the tips in the order of the summary tree."""
-    tips, at_tips = posterior.taxa.tips, _rows(tree)
+    tips = posterior.taxa.tips
+    at_tips = _rows(tree)
     chosen = np.unique(np.linspace(0, len(posterior.parent) - 1, CLOUD_TREES).astype(int))
-    below, heights = posterior.below[chosen], posterior.height[chosen] * posterior.unit[chosen, None]
+    below = posterior.below[chosen]
+    heights = posterior.height[chosen] * posterior.unit[chosen, None]
     points = np.stack([heights, below @ np.array([at_tips[tip] for tip in range(tips)]) / below.sum(2)], 2)
     ends = np.take_along_axis(points, posterior.parent[chosen][:, :, None], 1)
     lines = np.stack([points, ends], 2)[:, :-1].reshape(-1, 2, 2)

@@ -4,10 +4,10 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from allopp_ppl.configuration.choice import model_in_words
 from allopp_ppl.data.advice import remarks
 from allopp_ppl.results.plots.figures import Figures
-from allopp_ppl.results.summaries import words
+from allopp_ppl.results.words import answer, heights, trust
+from allopp_ppl.results.words.methods import methods
 from allopp_ppl.runs.convergence import MAIN
 
 
@@ -20,13 +20,14 @@ def render_report(summary: dict[str, Any], figures: Figures) -> str:
     return environment.get_template("report.html.jinja").render(
         summary=summary,
         settings=summary["settings"],
-        words=words,
-        model=model_in_words(summary["settings"]),
+        answer=answer,
+        heights=heights,
+        trust=trust,
+        methods=methods(summary, len(posterior.data.loci), posterior.shape[1]),
         images={name: figures.data_url(name) for name in figures.available},
         main=[name for name in MAIN if name in summary["statistics"]],
         populations=[name for name in summary["statistics"] if name.startswith(("theta_tip.", "eta", "zeta"))],
         data=posterior.data,
         warnings=remarks(posterior.data),
         assigned=(sure, len(figures.assignments)),
-        draws=posterior.shape[1],
     )

@@ -7,12 +7,15 @@ from scipy.stats import norm
 from scipy.stats import t as student
 
 from allopp_ppl.results.posterior import Posterior
+from allopp_ppl.thresholds import SCREENING_LOCI
 
-MANY_LOCI = 20
 LEVEL = 0.05  # the chance of any false misfit among all pooled statistics
 LEAST_VARIANCE = 0.15  # as a share of the replicates'; its estimate is too noisy to go lower
 VARIANCES = 33  # quantiles of that estimate's error, over which a p-value is averaged
-LEAST_DISTANCE, LEAST_SPREAD = 0.08, 0.3  # smaller departures, in logs, change no conclusion
+
+# Smaller departures, in logs, change no conclusion.
+LEAST_DISTANCE = 0.08
+LEAST_SPREAD = 0.3
 
 
 def _deviations(values: np.ndarray, replicated: np.ndarray) -> np.ndarray:
@@ -27,17 +30,16 @@ def predictive_checks(posterior: Posterior) -> list[dict[str, Any]]:
     other locus is from its fellows."""
     rows = []
     for name, variable in posterior.groups["posterior_predictive"].data_vars.items():
-        replicated, observed = (
-            variable.values.reshape(-1, variable.shape[-1]),
-            posterior.groups["observed_data"][name].values,
-        )
+        replicated = variable.values.reshape(-1, variable.shape[-1])
+        observed = posterior.groups["observed_data"][name].values
         by_chance = np.zeros(len(observed))
-        if len(observed) >= MANY_LOCI and len(replicated) > 2:
+        if len(observed) >= SCREENING_LOCI and len(replicated) > 2:
             by_chance = np.abs([_deviations(row, np.delete(replicated, k, 0)) for k, row in enumerate(replicated)]).max(
                 0
             )
         for index, deviations in enumerate(_deviations(observed, replicated)):
-            draws, value = replicated[:, index], observed[index]
+            draws = replicated[:, index]
+            value = observed[index]
             tail = min((draws >= value).mean(), (draws <= value).mean())
             is_far = (name == "isolation" and tail <= 0.05 and deviations > 5) or (tail <= 0.01 and abs(deviations) > 4)
             rows.append(
@@ -58,8 +60,10 @@ def _variances_if_fitting(excess: np.ndarray, statistics: np.ndarray) -> np.ndar
     about the replicates' mean is the first part less the second. Two replicates of one draw tell those parts apart, but
     only roughly, so the result has equally likely values along its first axis. The spreads are hardly fitted, and keep the
     whole variance."""
-    one, other = excess[::2] - excess.mean(0), excess[1::2] - excess.mean(0)
-    whole, by_pair = excess.var(0), (one - other) ** 2 - (one**2 + other**2) / 2
+    one = excess[::2] - excess.mean(0)
+    other = excess[1::2] - excess.mean(0)
+    whole = excess.var(0)
+    by_pair = (one - other) ** 2 - (one**2 + other**2) / 2
     deviates = norm.ppf((np.arange(VARIANCES) + 0.5) / VARIANCES)[:, None, None, None]
     likely = by_pair.mean(0) + deviates * by_pair.std(0) / np.sqrt(len(by_pair))
     is_spread = np.char.startswith(statistics.astype(str), "spread")[:, None, None]
@@ -69,15 +73,20 @@ def _variances_if_fitting(excess: np.ndarray, statistics: np.ndarray) -> np.ndar
 def misfits(posterior: Posterior) -> list[dict[str, Any]]:
     """The pooled statistics that the replicates do not reach, the worst first."""
     group = posterior.groups["network_check"]
-    observed, replicated = group["observed"].values, group["replicated"].values
+    observed = group["observed"].values
+    replicated = group["replicated"].values
     with np.errstate(all="ignore"):
         excess = np.log(observed / replicated)
-        mean, count = excess.mean(0), len(excess)
+        mean = excess.mean(0)
+        count = len(excess)
         errors = np.sqrt(_variances_if_fitting(excess, group["statistic"].values) + excess.var(0) / count * 2)
         scores = np.nan_to_num(mean / errors, posinf=0, neginf=0)
-    chance, score, rows = 2 * student.sf(np.abs(scores), max(count - 1, 1)).mean(0), np.median(scores, 0), []
+    chance = 2 * student.sf(np.abs(scores), max(count - 1, 1)).mean(0)
+    score = np.median(scores, 0)
+    rows = []
     for statistic, one, other in np.argwhere(chance < LEVEL / max(np.isfinite(mean).sum(), 1)):
-        name, place = str(group["statistic"].values[statistic]), (statistic, one, other)
+        name = str(group["statistic"].values[statistic])
+        place = (statistic, one, other)
         if abs(mean[place]) > (LEAST_SPREAD if name.startswith("spread") else LEAST_DISTANCE):
             species = sorted({posterior.species[one], posterior.species[other]})
             rows.append(

@@ -1,21 +1,24 @@
 """How often each topology, network and clade was drawn."""
 
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
 from allopp_ppl.results.posterior import Posterior
-from allopp_ppl.runs.convergence import Verdict, ess_and_r_hat, open_clades
+from allopp_ppl.runs.convergence import FROZEN, RAREST_CLADE, clade_verdicts
 from allopp_ppl.trees.clades import clade_codes, clade_shares
 from allopp_ppl.trees.newick import quoted, topology
 
-MOST_TOPOLOGIES, WITH_ERRORS, RAREST_CLADE = 1000, 50, 0.005
+MOST_TOPOLOGIES = 1000
+WITH_ERRORS = 50
 
 
 def classify(posterior: Posterior, networks: bool) -> tuple[list[str], Int[np.ndarray, " draw"]]:
     """The distinct topologies, the most frequent first, and each draw's place among them."""
-    labels, legs = [quoted(name) for name in posterior.species_of_tips], posterior.crossings * networks
+    labels = [quoted(name) for name in posterior.species_of_tips]
+    legs = posterior.crossings * networks
     _, example, of_draw = np.unique(np.hstack([posterior.parent, legs]), axis=0, return_index=True, return_inverse=True)
     texts = [topology(posterior.parent[draw], labels, legs[draw].tolist()) for draw in example]
     distinct, of_example = np.unique(np.array(texts, object), return_inverse=True)
@@ -41,15 +44,13 @@ def _clade_name(posterior: Posterior, found: np.ndarray) -> str:
 
 def doubtful_clades(posterior: Posterior) -> list[dict[str, Any]]:
     """Those that have not met the stopping rule, the worst first."""
-    codes, rows = clade_codes(posterior.parent, posterior.taxa.species_of_tip)[:, posterior.taxa.tips : -1], []
-    for code, presence, frozen in open_clades(posterior.evidence()):
-        ess, r_hat = (0.0, 1.0) if frozen else ess_and_r_hat(presence)
-        if not Verdict(ess, r_hat, "").meets(posterior.settings["target_ess"]):
-            by_chain = presence.mean(1).tolist()
-            rows.append(
-                {"clade": _clade_name(posterior, codes == code), "by_chain": by_chain, "ess": ess, "frozen": frozen}
-            )
-    return sorted(rows, key=lambda row: row["ess"])
+    codes = clade_codes(posterior.parent, posterior.taxa.species_of_tip)[:, posterior.taxa.tips : -1]
+    rows = []
+    for code, presence, verdict in clade_verdicts(posterior.evidence()):
+        if not verdict.meets(posterior.settings["target_ess"]):
+            row = {"clade": _clade_name(posterior, codes == code), "by_chain": presence.mean(1).tolist()}
+            rows.append({**row, "ess": verdict.ess, "frozen": verdict == FROZEN})
+    return sorted(rows, key=itemgetter("ess"))
 
 
 def clades(posterior: Posterior) -> list[dict[str, Any]]:
@@ -57,7 +58,8 @@ def clades(posterior: Posterior) -> list[dict[str, Any]]:
     codes = clade_codes(posterior.parent, posterior.taxa.species_of_tip)[:, posterior.taxa.tips : -1]
     if not codes.size:
         return []
-    (distinct, share), rows = clade_shares(codes), []
+    distinct, share = clade_shares(codes)
+    rows = []
     for index in np.argsort(-share, kind="stable")[: (share >= RAREST_CLADE).sum()]:
         found = codes == distinct[index]
         rows.append({"clade": _clade_name(posterior, found), **posterior.chance(found.any(1), share[index] >= 0.02)})
@@ -65,8 +67,9 @@ def clades(posterior: Posterior) -> list[dict[str, Any]]:
 
 
 def numbers_of_hybridizations(posterior: Posterior) -> list[dict[str, Any]]:
-    """The Bayes factor sets each number against all the others. It is None where either side was never drawn."""
-    drawn, rows = posterior.groups["posterior"]["hybridizations"].values.ravel(), []
+    """The Bayes factor sets each number against all the others. It is None where either side is impossible or was never drawn."""
+    drawn = posterior.groups["posterior"]["hybridizations"].values.ravel()
+    rows = []
     for number, prior in enumerate(posterior.settings["hybridizations_prior"], 1):
         chance = posterior.chance(drawn == number)
         share = chance["probability"]
@@ -83,7 +86,9 @@ def shared_origins(posterior: Posterior) -> dict[str, dict[str, float]]:
 
 def assignments(posterior: Posterior) -> list[dict[str, Any]]:
     """For each polyploid sequence, the probability of each subgenome."""
-    tip_of, polyploids, rows = posterior.trees("tip_of"), posterior.polyploids(), []
+    tip_of = posterior.trees("tip_of")
+    polyploids = posterior.polyploids()
+    rows = []
     for locus, start in zip(posterior.data.loci, posterior.sequence_start, strict=False):
         for column, sample in enumerate(locus.samples, start):
             if sample.species in polyploids:

@@ -1,23 +1,21 @@
 """Means, intervals and diagnostics of the logged statistics, and the content of `summary.json`."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from allopp_ppl.claims.histories import OriginHeights
+from allopp_ppl.claims.precision import Series, ess_and_r_hat
 from allopp_ppl.results.posterior import Posterior, hpd
 from allopp_ppl.results.summaries import frequencies
 from allopp_ppl.results.summaries.fit import misfits, predictive_checks
 from allopp_ppl.results.summaries.parents import parents
 from allopp_ppl.results.summaries.strays import strays
-from allopp_ppl.runs.convergence import Series, ess_and_r_hat
-from allopp_ppl.trees.network import Network
+from allopp_ppl.thresholds import AVERAGING_LOCI
 
 HEIGHTS = ("root_height", "mul_tree_length", "hybridization_height", "origin_height", "earlier_origin_height")
 THETAS = ("eta", "theta_tip", "theta_hybrid")
-BOUND_DRAWS = 600
 CHAINS_APART = 2.0  # standard deviations within a chain
-OPEN_SPREAD = 0.2  # the standard deviation of a uniform share is 0.29
 
 
 def columns(posterior: Posterior, most_axes: int = 1) -> dict[str, Series]:
@@ -25,7 +23,8 @@ def columns(posterior: Posterior, most_axes: int = 1) -> dict[str, Series]:
     named = {}
     for name, variable in posterior.groups["posterior"].data_vars.items():
         if variable.ndim - 2 <= most_axes:
-            values, labels = variable.values, [variable[axis].values.tolist() for axis in variable.dims[2:]]
+            values = variable.values
+            labels = [variable[axis].values.tolist() for axis in variable.dims[2:]]
             for index in np.ndindex(values.shape[2:]):
                 named[".".join([str(name), *(str(own[i]) for own, i in zip(labels, index, strict=True))])] = values[
                     (..., *index)
@@ -57,6 +56,7 @@ def in_natural_units(statistics: dict[str, Any], mutation_rate: float, generatio
             converted[name] = {
                 "unit": unit,
                 **{key: (np.array(row[key]) * factor).tolist() for key in ("mean", "median", "hpd95")},
+                "ess": row["ess"],
             }
     return converted
 
@@ -64,7 +64,8 @@ def in_natural_units(statistics: dict[str, Any], mutation_rate: float, generatio
 def doubtful_loci(posterior: Posterior) -> list[dict[str, Any]]:
     """Those at which the chains keep to different gene trees or strays, the furthest apart in log likelihood first."""
     values = posterior.groups["log_likelihood"]["alignment"].values
-    apart, spread = np.ptp(values.mean(1), axis=0), values.var(1).mean(0) ** 0.5
+    apart = np.ptp(values.mean(1), axis=0)
+    spread = values.var(1).mean(0) ** 0.5
     return [
         {"locus": posterior.data.loci[index].name, "log_likelihood_apart": float(apart[index])}
         for index in np.argsort(-apart)
@@ -72,10 +73,36 @@ def doubtful_loci(posterior: Posterior) -> list[dict[str, Any]]:
     ]
 
 
+def _in_other_units(posterior: Posterior, statistics: dict[str, Any]) -> dict[str, Any]:
+    """The heights and θ at the average locus, and in years and individuals."""
+    units = posterior.record.get("units")
+    has_many_loci = len(posterior.data.loci) >= AVERAGING_LOCI and "height_unit" in posterior.record
+    if not units and not has_many_loci:
+        return {}
+    mean_rate = posterior.mean_rate.reshape(posterior.shape)
+    averaged = {
+        name: _described(series * mean_rate)
+        for name, series in columns(posterior).items()
+        if name.partition(".")[0] in HEIGHTS + THETAS
+    }
+    found = {"at_average_locus": averaged} if has_many_loci else {}
+    if units:
+        found["natural_units"] = in_natural_units(averaged if posterior.is_averaged else statistics, **units)
+        if _has_second_dates(posterior):
+            found["natural_units_at_average_locus"] = in_natural_units(averaged, **units)
+    return found
+
+
+def _has_second_dates(posterior: Posterior) -> bool:
+    """Dates at the reference locus hang on which locus that is, so the average locus's come with them."""
+    return bool(posterior.record.get("units")) and not posterior.is_averaged and len(posterior.data.loci) > 1
+
+
 def summary_of(posterior: Posterior) -> dict[str, Any]:
     summary = {
         "format_version": int(posterior.idata.attrs["format_version"]),
         **posterior.record,
+        "diploids": posterior.species[: posterior.taxa.diploids],
         "topologies": frequencies.topologies(posterior),
         "clades": frequencies.clades(posterior),
         "parents": parents(posterior),
@@ -89,16 +116,7 @@ def summary_of(posterior: Posterior) -> dict[str, Any]:
         }
     if "hybridizations_prior" in posterior.settings:
         summary["hybridizations"] = frequencies.numbers_of_hybridizations(posterior)
-    if posterior.is_averaged:
-        unit = posterior.unit.reshape(posterior.shape)
-        scaled = {
-            name: series * unit
-            for name, series in columns(posterior).items()
-            if name.partition(".")[0] in HEIGHTS + THETAS
-        }
-        summary["at_average_locus"] = {name: _described(series) for name, series in scaled.items()}
-    if units := posterior.record.get("units"):
-        summary["natural_units"] = in_natural_units(summary.get("at_average_locus", summary["statistics"]), **units)
+    summary |= _in_other_units(posterior, summary["statistics"])
     summary |= {
         "strays": strays(posterior),
         "doubtful_clades": frequencies.doubtful_clades(posterior),
@@ -114,38 +132,21 @@ def summary_of(posterior: Posterior) -> dict[str, Any]:
 
 
 def _origins(posterior: Posterior) -> list[dict[str, Any]]:
-    """Each hybridization in each polyploid's ancestry, in the unit shown. If its place between its two bounds is about as
-    open as under the prior, the data say no more than those."""
-    rows, every = [], slice(None, None, -(-len(posterior.up) // BOUND_DRAWS))
-    networks = [posterior.network(draw) for draw in range(len(posterior.up))[every]]
-    for name, tips in posterior.polyploids().items():
-        found = (
-            np.array([sorted(_bounds(network, tips.tolist())) for network in networks])
-            * posterior.unit[every, None, None]
-        )
-        for step, (height, low, high) in enumerate(found.transpose(1, 2, 0)):
-            limits = {"at_least": float(np.quantile(low, 0.025)), "at_most": float(np.quantile(high, 0.975))}
-            is_open = bool(((height - low) / (high - low)).std() > OPEN_SPREAD)
-            rows.append(
-                {
-                    "species": name,
-                    "step": step,
-                    "median": float(np.median(height)),
-                    "hpd95": list(hpd(height)),
-                    **limits,
-                    "only_bounded": is_open,
-                }
-            )
+    """Each hybridization in each polyploid's ancestry, in the unit shown."""
+
+    def figures(origin: OriginHeights, unit: np.ndarray) -> dict[str, Any]:
+        return {
+            "median": float(np.median(origin.height * unit)),
+            "hpd95": list(hpd(origin.height * unit)),
+            "at_least": float(np.quantile(origin.low * unit, 0.025)),
+            "at_most": float(np.quantile(origin.high * unit, 0.975)),
+        }
+
+    rows = []
+    for origin in posterior.origins():
+        row = {"species": origin.species, "step": origin.step, **figures(origin, posterior.unit)}
+        row["only_bounded"] = origin.only_bounded
+        if _has_second_dates(posterior):
+            row["at_average_locus"] = figures(origin, posterior.mean_rate)
+        rows.append(row)
     return rows
-
-
-def _bounds(network: Network, strands: list[int]) -> Iterator[tuple[float, float, float]]:
-    """The height, and the speciations below and above it, of each hybridization that these strands reach."""
-    foot = lineage = network.origin(strands[0])
-    if len(strands) > 1:
-        while network.is_leg(foot):
-            foot = network.under(foot)[0]
-        ceiling = min(network.height[network.up[network.branch(each)[-1]]] for each in network.strands(lineage))
-        yield network.height[network.up[lineage]], network.height[foot], ceiling
-        for leg in network.legs(lineage):
-            yield from _bounds(network, network.strands(leg))

@@ -43,10 +43,12 @@ def _summarise(
     distinct, share = clade_shares(codes)
     support = share[np.searchsorted(distinct, codes)]
     draw = int(np.where(allowed, np.log(support).sum(1), -np.inf).argmax())
-    median, interval = np.zeros(parent.shape[1]), np.zeros((parent.shape[1], 2))
+    median = np.zeros(parent.shape[1])
+    interval = np.zeros((parent.shape[1], 2))
     for node in range(len(labels), parent.shape[1]):
         heights = height[codes == codes[draw, node]]
-        median[node], interval[node] = np.median(heights), hpd(heights)
+        median[node] = np.median(heights)
+        interval[node] = hpd(heights)
     return draw, SummaryTree(labels, parent[draw], median, interval, support[draw])
 
 
@@ -58,7 +60,8 @@ def _lift(tree: SummaryTree) -> None:
 
 def _lineage_codes(posterior: Posterior) -> np.ndarray:
     """Of the species below all strands of each node's lineage."""
-    taxa, every = posterior.taxa, np.arange(len(posterior.up))[:, None]
+    taxa = posterior.taxa
+    every = np.arange(len(posterior.up))[:, None]
     codes = np.pad(clade_codes(posterior.parent, taxa.species_of_tip), ((0, 0), (0, taxa.passages)))
     draw, node = np.nonzero(posterior.up >= taxa.nodes)
     for _ in range(max(taxa.subgenomes) - 1):
@@ -70,12 +73,16 @@ def _lineage_codes(posterior: Posterior) -> np.ndarray:
 
 def species_tree(posterior: Posterior, shown: bool = False) -> SummaryTree:
     """Heights are at the reference locus, or in the unit in which they are `shown`."""
-    taxa, (_, kind) = posterior.taxa, classify(posterior, posterior.taxa.is_network)
+    taxa = posterior.taxa
+    _, kind = classify(posterior, posterior.taxa.is_network)
     heights = posterior.segment_height * (posterior.unit[:, None] if shown else 1.0)
-    codes, allowed = clade_codes(posterior.parent, np.arange(taxa.tips)), (kind == 0) | ((kind == 0).mean() < DOMINANT)
+    codes = clade_codes(posterior.parent, np.arange(taxa.tips))
+    allowed = (kind == 0) | ((kind == 0).mean() < DOMINANT)
     draw, tree = _summarise(posterior.tips, posterior.parent, heights[:, : taxa.nodes], codes, allowed)
     network = replace(posterior.network(draw), height=np.pad(tree.height, (0, taxa.passages)))
-    groups, tops, found = _lineage_codes(posterior), np.take_along_axis(heights, posterior.up, 1), {}
+    groups = _lineage_codes(posterior)
+    tops = np.take_along_axis(heights, posterior.up, 1)
+    found = {}
     for lineage in network.hybridizations:
         same = (posterior.up >= taxa.nodes) & (groups == groups[draw, lineage])
         network.height[network.up[network.strands(lineage)]] = np.median(tops[same])
@@ -98,8 +105,10 @@ def species_tree(posterior: Posterior, shown: bool = False) -> SummaryTree:
 
 
 def gene_tree(posterior: Posterior, locus: int) -> SummaryTree:
-    samples, every = posterior.data.loci[locus].samples, slice(None, None, -(-len(posterior.parent) // GENE_DRAWS))
-    n, children = len(samples), posterior.trees("gene_children")[every, locus]
+    samples = posterior.data.loci[locus].samples
+    every = slice(None, None, -(-len(posterior.parent) // GENE_DRAWS))
+    n = len(samples)
+    children = posterior.trees("gene_children")[every, locus]
     children = np.where(children > children.shape[1], children - (children.shape[1] + 1) + n, children)[:, : n - 1]
     parent = np.full((len(children), 2 * n - 1), 2 * n - 2)
     np.put_along_axis(parent, children.reshape(len(parent), -1), np.repeat(np.arange(n, 2 * n - 1), 2)[None, :], 1)

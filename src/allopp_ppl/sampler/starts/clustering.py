@@ -7,7 +7,8 @@ from jaxtyping import Float
 def meeting_heights(parent: np.ndarray, height: np.ndarray) -> Float[np.ndarray, "tip tip"]:
     """For nodes numbered from the tips up."""
     tips = (len(parent) + 1) // 2
-    below, meeting = np.eye(len(parent), tips, dtype=bool), np.zeros((tips, tips))
+    below = np.eye(len(parent), tips, dtype=bool)
+    meeting = np.zeros((tips, tips))
     for node in range(len(parent) - 1):
         meeting[np.ix_(below[node], below[parent[node]])] = height[parent[node]]
         below[parent[node]] |= below[node]
@@ -19,14 +20,19 @@ def gene_tree(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Children and heights, for two sequences that cannot coalesce below `floor`."""
     n = len(distance)
-    children, heights = np.zeros((capacity - 1, 2), int), np.ones(capacity - 1)
-    mass, floor = weight + 1e-6, floor + np.diag(np.full(n, np.inf))
-    total, node, last = np.where(weight > 0, distance / 2, 0.0) * mass, np.arange(n), 0.0
+    children = np.zeros((capacity - 1, 2), int)
+    heights = np.ones(capacity - 1)
+    mass = weight + 1e-6
+    floor = floor + np.diag(np.full(n, np.inf))
+    total = np.where(weight > 0, distance / 2, 0.0) * mass
+    node = np.arange(n)
+    last = 0.0
     for j in range(n - 1):
         guess = np.maximum(total / mass, floor + theta * 0.1)
         a, b = np.unravel_index((guess + 0.1 * total / mass).argmin(), guess.shape)
         last = heights[j] = max(guess[a, b], last) + theta * rng.uniform(0.01, 0.1)
-        children[j], node[a] = node[[a, b]], capacity + j
+        children[j] = node[[a, b]]
+        node[a] = capacity + j
         for table, merge in ((total, np.add), (mass, np.add), (floor, np.maximum)):
             table[a] = table[:, a] = merge(table[a], table[b])
         floor[b] = floor[:, b] = np.inf

@@ -28,7 +28,8 @@ class Step(NamedTuple):
 
 class _Forest:
     def __init__(self, rng: np.random.Generator, taxa: Taxa, distance: np.ndarray, weight: np.ndarray) -> None:
-        self.rng, self.builder = rng, Builder(taxa)
+        self.rng = rng
+        self.builder = Builder(taxa)
         self.total, self.mass = np.zeros((2, taxa.segments, taxa.segments))
         self.mass[: taxa.tips, : taxa.tips] = weight + 1e-6
         self.total[: taxa.tips, : taxa.tips] = distance * (weight + 1e-6)
@@ -48,11 +49,9 @@ class _Forest:
         strands = sum(self.lineages, ())
         owner = np.repeat(np.arange(len(self.lineages)), list(map(len, self.lineages)))
         apart = np.where(owner[:, None] != owner[None, :], self.distance(strands, strands), np.inf)
-        nearest, polyploids, wide = (
-            dict(zip(strands, apart.min(1), strict=True)),
-            [x for x in self.lineages if len(x) > 1],
-            [],
-        )
+        nearest = dict(zip(strands, apart.min(1), strict=True))
+        polyploids = [x for x in self.lineages if len(x) > 1]
+        wide = []
         for one, other in combinations(polyploids, 2):
             table = self.distance(one, other)
             pairs = sorted((table[i, j], one[i], other[j]) for i, j in zip(*linear_sum_assignment(table), strict=True))
@@ -96,7 +95,8 @@ class _Forest:
     def make(self, step: Step) -> None:
         lineage = self._take(step.one)
         if step.other:
-            one, other = lineage, self._take(step.other)
+            one = lineage
+            other = self._take(step.other)
             guess = SHRINK * self.distance(one, other).diagonal().mean() / 2 * np.exp(self.rng.normal(0, 0.1))
             floor = self.builder.network.height[[one[0], other[0]]].max() * self.rng.uniform(1.05, 1.2)
             lineage = self._inherit(self.builder.join(one, other, max(guess, floor)), one, other)
@@ -106,7 +106,8 @@ class _Forest:
 
 def _place_hybridizations(rng: np.random.Generator, network: Network) -> None:
     for lineage in sorted(network.hybridizations, key=lambda node: -len(network.strands(node))):
-        strands, low = network.strands(lineage), network.height[lineage]
+        strands = network.strands(lineage)
+        low = network.height[lineage]
         high = min(network.height[network.up[network.branch(strand)[-1]]] for strand in strands)
         network.height[network.up[strands]] = low + rng.uniform(0.2, 0.8) * (high - low)
 
@@ -121,7 +122,8 @@ def species_history(
 
     def outcome(step: Step) -> tuple:
         """The census and the allowed numbers after a step, or nothing if no allowed history goes on from there."""
-        later, events = census, forest.events(step)
+        later = census
+        events = forest.events(step)
         for event in events:
             later = after(later, event)
         left = {number - sum(event.leg > 0 for event in events) for number in allowed}

@@ -8,9 +8,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from allopp_ppl.data.dataset import Dataset
-from allopp_ppl.model.spec import ModelSpec
+from allopp_ppl.spec import ModelSpec
 
-RESTARTS, ROUNDS, FIRST_ROUNDS, MOST_ORDERS = 6, 14, 3, 48
+RESTARTS = 6
+ROUNDS = 14
+FIRST_ROUNDS = 3
+MOST_ORDERS = 48
 
 
 class Distances(NamedTuple):
@@ -29,7 +32,8 @@ def distances_of(data: Dataset, spec: ModelSpec, species: Int[np.ndarray, "locus
         distance[index, :n, :n] = -0.75 * np.log1p(-np.minimum((different + 0.2) / (compared + 1), 0.7) / 0.75)
         sites[index, :n, :n] = compared * (1 - np.eye(n))
     # A locus's rate is its distances over the mean distances between the same species, shrunk towards 1.
-    count, weight = len(spec.taxa.subgenomes), sites / (sites + 300)
+    count = len(spec.taxa.subgenomes)
+    weight = sites / (sites + 300)
     expected = between(species, count, distance, weight)[0][species[:, :, None], species[:, None, :]]
     ratio = ((weight * distance).sum((1, 2)) + 1e-9) / ((weight * expected).sum((1, 2)) + 1e-9)
     rate = (ratio / ratio[spec.reference]) ** 0.7
@@ -66,7 +70,9 @@ def phase(
 ) -> Int[np.ndarray, "locus sequence"]:
     """Like k-means: average the distances between tips over the loci, then give each sequence the tip that fits it."""
     distance, weight, *_ = distances
-    places, tips, every = _places(spec, individual, species), spec.taxa.tips, np.arange(len(distance))
+    places = _places(spec, individual, species)
+    tips = spec.taxa.tips
+    every = np.arange(len(distance))
 
     sister = (spec.taxa.species_of_tip[:, None] == spec.taxa.species_of_tip[None, :]) & ~np.eye(tips, dtype=bool)
 
@@ -97,7 +103,8 @@ def phase(
                     orders = rng.permuted(np.tile(np.arange(len(own_tips)), (MOST_ORDERS * 4, 1)), axis=1)
                 expected = mean[own_tips][:, tip_of].transpose(1, 0, 2)[:, None]
                 own = individual == individual[every, sequences[:, 0]][:, None]
-                stranger, is_placed = is_placed & ~own, is_placed | own
+                stranger = is_placed & ~own
+                is_placed = is_placed | own
                 trust = weight[every[:, None], sequences] * (sequences >= 0)[:, :, None] * stranger[:, None, :]
                 misfit = (np.sqrt(distance[every[:, None], sequences])[:, :, None] - np.sqrt(expected)) ** 2
                 cost = (trust[:, :, None] * misfit).sum(3)[:, np.arange(len(own_tips)), orders].sum(2)

@@ -15,19 +15,19 @@ from allopp_ppl.data.dataset import Dataset
 from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.joint import Model, traced
 from allopp_ppl.model.network_counts import number_prior
-from allopp_ppl.model.spec import STRAY_SITES
 from allopp_ppl.moves.catalogue import MOVES
 from allopp_ppl.moves.chain import Chain, Visit
 from allopp_ppl.moves.chance import fold, uniforms
 from allopp_ppl.moves.entries import POWER_OF_SCALE, site_of_entry
 from allopp_ppl.moves.hmc.coordinates import to_coordinates
 from allopp_ppl.moves.hmc.hmc import to_blocks
-from allopp_ppl.moves.state import Tally, evaluate
+from allopp_ppl.moves.state import State, Tally, evaluate
 from allopp_ppl.sampler import adaptation
 from allopp_ppl.sampler.starts import clustering
 from allopp_ppl.sampler.starts.joining import species_history
 from allopp_ppl.sampler.starts.phasing import between, distances_of, phase
 from allopp_ppl.sampler.starts.suspicion import suspects
+from allopp_ppl.spec import STRAY_SITES
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.hybridizations import place_hybridizations
 from allopp_ppl.trees.network import Network
@@ -56,14 +56,18 @@ def _scenario(network: Network) -> int:
 
 
 def draw_start(rng: np.random.Generator, model: Model, data: Dataset, loci: Loci) -> Start:
-    spec, priors, taxa, n = model.spec, model.priors, model.spec.taxa, loci.individual.shape[1]
+    spec = model.spec
+    priors = model.priors
+    taxa = model.spec.taxa
+    n = loci.individual.shape[1]
+
+    # Phase the sequences by their distances, with the loci weighted as in a bootstrap.
     distances = distances_of(data, spec, loci.species)
-    distances = distances._replace(
-        weight=distances.weight * rng.exponential(size=(len(data.loci), 1, 1))
-    )  # a bootstrap
+    distances = distances._replace(weight=distances.weight * rng.exponential(size=(len(data.loci), 1, 1)))
     tip_of = phase(rng, spec, distances, loci.individual, loci.species)
     mean, mass = between(tip_of, taxa.tips, distances.distance, distances.weight)
 
+    # Join the subgenomes into a species history.
     allowed = {taxa.max_hybridizations}
     if spec.infer_hybridizations:
         allowed = set((1 + np.flatnonzero(number_prior(taxa, priors.number_of_hybridizations))).tolist())
@@ -77,22 +81,24 @@ def draw_start(rng: np.random.Generator, model: Model, data: Dataset, loci: Loci
     def near(value: Any, *shape: int, spread: float = 0.2) -> np.ndarray:
         return value * np.exp(rng.normal(0, spread, shape))
 
-    parent, height = network.parent, network.height[: taxa.nodes]
+    # Give it population sizes, and cluster each locus into a gene tree that fits within it.
+    parent = network.parent
+    height = network.height[: taxa.nodes]
     eta = near(0.15 * np.median(height[taxa.tips :]), spread=0.5)
     theta = near(np.where(network.up >= taxa.nodes, eta, 2 * eta), taxa.segments)
     history = History(network.up, network.lineage, network.height, theta, near(4 * eta, taxa.tips))  # type: ignore[arg-type]
-    floor, size = clustering.meeting_heights(parent, height), (loci.individual >= 0).sum(1)
+    floor = clustering.meeting_heights(parent, height)
+    size = (loci.individual >= 0).sum(1)
     trees = [
         clustering.gene_tree(rng, distance[:k, :k], weight[:k, :k], floor[np.ix_(tips[:k], tips[:k])], float(eta), n)
         for distance, weight, tips, k in zip(distances.distance, distances.weight, tip_of, size, strict=True)
     ]
     children, heights = (np.stack(parts) for parts in zip(*trees, strict=True))
-    deviate, pendant = (
-        np.zeros((len(size), (2 * n - 1) * spec.uses("clock_sd"))),
-        np.zeros((len(size), n * spec.strays)),
-    )
+    deviate = np.zeros((len(size), (2 * n - 1) * spec.uses("clock_sd")))
+    pendant = np.zeros((len(size), n * spec.strays))
     genes = GeneTree(children, heights, tip_of, deviate, size, pendant)  # type: ignore[arg-type]
 
+    # Guess the other parameters, and which sequences may be strays.
     count = len(size)
     at_loci = {
         "rate": distances.rate,
@@ -119,7 +125,8 @@ def _complete(key: Array, model: Model, topology: Topology, guesses: Sites) -> S
     sites: Sites = {}
 
     def value_of(site: dict[str, Any]) -> Array:
-        name, support = site["name"], site["fn"].support
+        name = site["name"]
+        support = site["fn"].support
         if name not in guesses:
             seeded = {**site, "kwargs": {**site["kwargs"], "rng_key": jax.random.fold_in(key, len(sites))}}
             value = init_to_median(seeded)
@@ -140,8 +147,8 @@ def begin(model: Model, loci: Loci, start: Start) -> Chain:
     topology, history = arrange(taxa, start.history)
     guesses = {**start.guesses, **free_values(taxa, topology, history)}
 
-    def attempt(carry: tuple) -> tuple:
-        tries = carry[0]
+    @jax.jit  # so that it is traced once
+    def attempt(tries: Array) -> tuple:
         own_key = fold(start.seed, -2 - tries)
         uniform = uniforms(own_key, 1 + taxa.max_hybridizations)
         scale = jnp.exp(jnp.minimum(tries / 50, 7.0) * (2 * uniform[0] - 1))
@@ -152,12 +159,18 @@ def begin(model: Model, loci: Loci, start: Start) -> Chain:
         sites = _complete(jax.random.key(own_key), model, topology, scaled)
         return tries + 1, sites, scale, model.log_prior(topology, sites)
 
-    shapes = jax.eval_shape(attempt, (jnp.zeros((), int),))
+    # Try until the prior density is positive. The first try is the guess itself.
+    shapes = jax.eval_shape(attempt, jnp.zeros((), int))
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     _, sites, scale, _ = jax.lax.while_loop(
-        lambda carry: (carry[0] == 0) | ((carry[0] < ATTEMPTS) & ~jnp.isfinite(carry[3])), attempt, blank
+        lambda carry: (carry[0] == 0) | ((carry[0] < ATTEMPTS) & ~jnp.isfinite(carry[3])),
+        lambda carry: attempt(carry[0]),
+        blank,
     )
-    state = evaluate(model, loci, topology, sites, start.genes._replace(height=start.genes.height * scale))
+    genes = start.genes._replace(height=start.genes.height * scale)
+    state = evaluate(model, loci, State(topology, sites, genes, {}))
+
+    # All that warm-up will learn starts blank.
     blocks = jax.eval_shape(lambda: to_blocks(model, to_coordinates(model, loci, state)[0]))
     blocks = jax.tree.map(lambda x: jnp.zeros(x.shape), blocks)
     visit = Visit(

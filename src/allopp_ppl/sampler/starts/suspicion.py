@@ -7,7 +7,8 @@ from allopp_ppl.sampler.starts.phasing import Distances
 
 MOST_SUSPICION = 50.0  # so that the other sequences of a locus are still tried
 # In standard errors, as is the nearest of a few dozen honest sequences at times. Suspicion rises with a high power above it.
-USUAL_NEARNESS, STEEPNESS = 2.5, 8
+USUAL_NEARNESS = 2.5
+STEEPNESS = 8
 
 Pairs = Float[np.ndarray, "locus sequence sequence"]
 
@@ -24,7 +25,8 @@ def suspects(
     """Each sequence's weight, and the sequence whose source it may well share.
 
     A paralogue's distances are all odd. A stray from a related tip may be odd only in being too near one other sequence."""
-    (distance, weight, exposure, _), expected = distances, _at_own_scale(distances, expected)
+    distance, weight, exposure, _ = distances
+    expected = _at_own_scale(distances, expected)
     misfit = (weight * (np.sqrt(distance) - np.sqrt(expected)) ** 2).sum(2) / (weight.sum(2) + 1e-9)
     all_odd = (misfit / (np.median(misfit[misfit > 0]) if misfit.any() else 1.0)) ** 2
     # Substitutions are Poisson, so twice their root has unit variance (Anscombe).

@@ -1,0 +1,109 @@
+"""Choose the model's structure for a data set, and refuse settings that cannot go together. Nothing here imports JAX."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from allopp_ppl.data import limits
+from allopp_ppl.data.dataset import Dataset
+from allopp_ppl.data.formats.text import suggestion
+from allopp_ppl.errors import InputError
+from allopp_ppl.model.network_counts import count_networks
+from allopp_ppl.settings import Settings
+from allopp_ppl.spec import LocusModel, ModelSpec, parse_locus_model
+from allopp_ppl.thresholds import STRAY_LOCI
+from allopp_ppl.trees.taxa import Taxa, species_order
+
+
+class StatedPriors(NamedTuple):
+    """The fields of `Priors` that bear on the structure."""
+
+    preset: str = "default"
+    scenarios: Sequence[float] | None = None
+    hybridizations: Sequence[float] | None = None
+
+
+def _locus_index(data: Dataset, name: str, flag: str) -> int:
+    names = [locus.name for locus in data.loci]
+    if name not in names:
+        raise InputError(
+            f"{flag}: there is no locus {name!r}.{suggestion(name, names)} The loci are {', '.join(names[:20])}."
+        )
+    return names.index(name)
+
+
+def _locus_models(data: Dataset, settings: Settings) -> tuple[LocusModel, ...]:
+    base = LocusModel("hky", max(settings.gamma_categories, 1), settings.invariant_sites, settings.clock)
+    models = [parse_locus_model(settings.substitution, base)] * len(data.loci)
+    for name, text in (settings.locus_models or {}).items():
+        models[_locus_index(data, name, "--locus-model")] = parse_locus_model(text, LocusModel(clock=settings.clock))
+    return tuple(models)
+
+
+def _possible(numbers: list[int]) -> str:
+    span = str(numbers[0]) if len(numbers) == 1 else f"from {numbers[0]} to {numbers[-1]}"
+    return f"These ploidies allow {span} hybridization{'s' * (numbers[-1] > 1)}."
+
+
+def _network(taxa: Taxa, settings: Settings, priors: StatedPriors) -> tuple[Taxa, str, bool]:
+    """The taxa with their root and the most hybridizations, the prior, and whether that number is inferred."""
+    if not taxa.polyploids:
+        raise InputError(
+            "AlloppNET needs a polyploid, and the data have none. Check the samples table, or give --model mul."
+        )
+
+    # The defaults are the paper's for the paper's taxa, and the most general otherwise.
+    has_papers_taxa = taxa.diploids == 2 and max(taxa.subgenomes) == 2
+    root = settings.root or ("diploids" if has_papers_taxa or priors.preset == "beast" else "free")
+    if root == "diploids" and taxa.diploids < 2:
+        raise InputError(
+            f"A root with a diploid on both sides needs two diploid species, and the data have {taxa.diploids}. Give --root free."
+        )
+    taxa = replace(taxa, free_root=root == "free")
+    asked = settings.hybridizations
+    stated = priors.hybridizations
+    possible = list(count_networks(taxa))
+    if asked is None:
+        asked = 1 if has_papers_taxa and stated is None else "infer"
+    is_papers_case = has_papers_taxa and asked == 1 and root == "diploids"
+    prior = settings.network_prior or ("birth-death" if is_papers_case else "events")
+
+    # Refuse what the taxa cannot have, and what contradicts the priors.
+    papers_case = "two diploids, tetraploids of one hybridization and --root diploids"
+    if prior == "birth-death" and not is_papers_case:
+        raise InputError(f"The birth-death prior holds only for {papers_case}. Give --network-prior events.")
+    if priors.scenarios is not None and not is_papers_case:
+        raise InputError(f"Scenarios A, B and C exist only for {papers_case}. Leave that prior out.")
+    if asked != "infer" and stated is not None:
+        raise InputError("The priors state the chances of each number of hybridizations. Give --hybridizations infer.")
+    if asked != "infer" and asked not in possible:
+        raise InputError(f"--hybridizations is {asked}. {_possible(possible)} Give such a number, or infer.")
+    if wrong := [number for number, chance in enumerate(stated or (), 1) if chance and number not in possible]:
+        raise InputError(
+            f"The prior gives a chance to {wrong[0]} as the number of hybridizations. {_possible(possible)}"
+        )
+    if stated is not None and re.search("10+1", "".join("01"[chance > 0] for chance in stated)):
+        raise InputError(
+            "The prior on hybridizations has a zero between two possible numbers, which no chain can cross. Make it small instead."
+        )
+    most = int(asked) if asked != "infer" else possible[-1] if stated is None else len(stated)
+    return replace(taxa, max_hybridizations=most), prior, asked == "infer"
+
+
+def choose_spec(data: Dataset, settings: Settings, priors: StatedPriors) -> ModelSpec:
+    taxa = Taxa(tuple(data.subgenomes[name] for name in species_order(data.subgenomes)), 0)
+    limits.check_subgenomes(taxa.tips)
+    of_networks = settings.network_prior, settings.hybridizations, priors.scenarios, priors.hybridizations
+    if settings.model == "net":
+        taxa, prior, infer = _network(taxa, settings, priors)
+    elif any(of_networks) or settings.root == "diploids":
+        raise InputError(
+            "AlloppMUL has no hybridizations, scenarios, network prior or rule for the root. Leave those out, or give --model net."
+        )
+    else:
+        prior = "yule"
+        infer = False
+    reference = _locus_index(data, settings.reference_locus or data.loci[0].name, "--reference-locus")
+    strays = settings.strays == "on" if settings.strays else len(data.loci) >= STRAY_LOCI
+    return ModelSpec(taxa, prior, infer, _locus_models(data, settings), reference, data.alleles, strays)

@@ -1,0 +1,1 @@
+"""The target density, as a list of terms that each declare what they read."""

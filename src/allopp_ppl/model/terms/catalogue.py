@@ -1,0 +1,12 @@
+"""Every term of the target. To add one, write its file and list it here."""
+
+from allopp_ppl.model.terms import standard
+
+# The dearest comes last: a proposal that one term rules out is not shown to those after it.
+TERMS = (
+    standard.PRIOR,
+    standard.COALESCENT,
+    standard.ASSIGNMENT,
+    standard.BRANCH_RATES,
+    standard.LIKELIHOOD,
+)

@@ -1,0 +1,123 @@
+"""The one object that says which moves, fast paths and precisions run. No plan changes the posterior."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from allopp_ppl import thresholds
+from allopp_ppl.data.dataset import Dataset
+from allopp_ppl.data.packing import Loci, Packing, columns_of, pack, packing_for, path_chunks
+from allopp_ppl.plan.turns import Effort, Workload, between, effort_for, turns_for
+from allopp_ppl.spec import ModelSpec
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The defaults are the plain paths, which are the twins of the fast ones. The `repr` holds all that is compiled."""
+
+    # The devices.
+    batched: bool = False  # all chains and all site patterns at once, as a GPU wants
+    shards: int = 1  # devices that share the loci of a chain
+    runs_ahead: bool = field(default=False, repr=False)  # each chain goes on between the driver's calls
+
+    # The likelihood.
+    packing: Packing = field(default=Packing(0, 0, 0), repr=False)
+    one_kernel: bool = False  # go through the loci one by one, in a loop that is compiled whole
+    single_precision: bool = False  # of the partial likelihoods only
+    ancestral_bases: bool = False  # draw them, so that moves which keep the gene trees' topologies need no pruning
+    path_chunks: int = 0  # if moves may prune only the path that changed: at least the most chunks of any locus
+    cuts_by_path: bool = False  # whether that pays for every SPR, and not only for those on strays
+
+    # The moves.
+    moves: tuple[str, ...] = ()  # those that are compiled
+    turns: Mapping[str, int] = field(default_factory=dict, repr=False, hash=False)  # in a sweep
+    effort: Effort = field(default=Effort(), repr=False)
+    anchored: bool = False  # a height or θ keeps its slot when other parts of the topology change
+    umbrella: bool = False  # weights on the rarer numbers of hybridizations
+    rates_by_length: bool = False  # HMC takes each clock rate times its gene tree's length
+    dense_rates: bool = False  # and gives the rates a dense mass matrix
+    refit_candidates: int = 12  # for the new θ of a split or a merge
+    origin_candidates: int = 64  # for a hybridization's height and θ
+    long_warmup: bool = field(default=False, repr=False)
+
+    def pack(self, data: Dataset) -> Loci:
+        loci = pack(data, self.packing)
+        return loci._replace(columns=columns_of(data, self.packing.sequences)) if self.ancestral_bases else loci
+
+
+def shards_for(cores: int, chains: int, loci: int) -> int:
+    """How many cores each chain can put to use."""
+    return max(1, min(cores // chains, loci // thresholds.LOCI_A_SHARD))
+
+
+def _repays_ancestral_bases(spec: ModelSpec, data: Dataset) -> bool:
+    """Their counts serve one rate for all sites of a locus, and TN93 with its special cases."""
+    if any(map(spec.uses, ("gamma_shape", "invariant_share", "exchangeabilities"))):
+        return False
+    patterns, sites, partials = np.sum([(len(x.weights), x.sites, x.patterns.size) for x in data.loci], 0)
+    return bool(partials >= thresholds.FEWEST_PARTIALS and sites <= thresholds.MOST_SITES_A_PATTERN * patterns)
+
+
+def make_plan(
+    spec: ModelSpec,
+    data: Dataset,
+    *,
+    device: str = "cpu",
+    shards: int = 1,
+    core_for_each_chain: bool = False,
+    plain_priors: bool = True,
+    extra_factors: bool = False,
+    packing: Packing | None = None,
+    many_loci: bool | None = None,
+    fast_paths: bool = True,
+) -> Plan:
+    """A given `packing` lets several data sets share one compiled sampler. `many_loci` and `fast_paths` overrule the data and
+    the device, so that samplers can be compared on the same data."""
+    loci = len(data.loci)
+    many_loci = loci >= thresholds.GLIDING_LOCI if many_loci is None else many_loci
+    batched = device != "cpu"
+    is_fast = fast_paths and not batched
+
+    room = packing.chunks if packing else None
+    packing = packing or packing_for(data)
+    allows_single = is_fast and max(locus.sites for locus in data.loci) <= thresholds.SINGLE_SITES
+    cuts_by_path = allows_single and packing.sequences >= thresholds.LARGE_TREE
+    partials = sum(locus.patterns.size for locus in data.loci)
+    repays_single = partials >= thresholds.SINGLE_PARTIALS and packing.sequences <= thresholds.SINGLE_SEQUENCES
+    # The loci's tries on strays differ a hundredfold, so they go one by one whatever the size of their trees.
+    has_paths = cuts_by_path or (allows_single and spec.strays)
+
+    work = Workload(
+        spec,
+        packing.sequences,
+        sum(len(locus.samples) for locus in data.loci) / loci,
+        sum(len(locus.weights) for locus in data.loci) / loci,
+        many_loci,
+        cuts_by_path,
+        plain_priors,
+    )
+    turns = {name: count for name, count in turns_for(work).items() if count}
+    is_large = loci * packing.sequences >= thresholds.RUNS_AHEAD
+    return Plan(
+        batched=batched,
+        shards=shards,
+        runs_ahead=core_for_each_chain and is_large and shards == 1 and not batched,
+        packing=packing,
+        one_kernel=is_fast,
+        single_precision=allows_single and repays_single,
+        ancestral_bases=is_fast and _repays_ancestral_bases(spec, data),
+        path_chunks=(room or path_chunks(data, packing)) if has_paths else 0,
+        cuts_by_path=cuts_by_path,
+        moves=tuple(turns),
+        turns=turns,
+        effort=effort_for(work),
+        anchored=spec.taxa.tips >= thresholds.ANCHORED_TIPS
+        and not extra_factors,  # which may pick a slot by its number
+        umbrella=spec.number_varies and many_loci and not batched,  # the chains of a batch would wait for one another
+        rates_by_length=many_loci and spec.uses("rate"),
+        dense_rates=0 < loci - 1 <= thresholds.DENSE_RATES,
+        refit_candidates=96 if many_loci else 12,
+        origin_candidates=between(64, 3 * loci, 1024),
+        long_warmup=loci >= thresholds.LONG_WARMUP_LOCI,
+    )

@@ -1,0 +1,42 @@
+"""Every size at which an analysis changes its model, its units or its sampler, and why. `plan.make_plan` applies most of them."""
+
+# The model and the units. These change what a user reads, so they are part of the interface.
+MANY_LOCI = 20  # a phylogenomic data set, as against a handful of cloned genes
+STRAY_LOCI = MANY_LOCI  # from so many, strays are to be expected, and their rates can be learned
+AVERAGING_LOCI = MANY_LOCI  # from so many, the mean clock rate is sharp enough to serve as the unit of height
+SCREENING_LOCI = MANY_LOCI  # from so many, some locus stands out by chance unless it is set beside all the others
+
+# The moves, by the number of loci.
+FEW_LOCI = 6  # up to so many, a change of topology is cheap and often accepted
+GLIDING_LOCI = MANY_LOCI  # from so many, the gene trees pin the species history, and the glide repays its cost
+SECOND_GLIDE_LOCI = 100  # from so many, the posterior's valleys are long enough for two glides in a sweep
+LONG_WARMUP_LOCI = 500  # from so many, a short window of warm-up sees too little of those valleys
+DENSE_RATES = 32  # up to so many clock rates join the dense block of the mass matrix, which a window can still estimate
+
+# The moves, by the size of the trees.
+TINY_TREE = 6  # sequences; with more, the others fix a locus's clock rate whatever is a stray
+SMALL_TREE = 8  # sequences, among which the coalescent soon proposes any place, so that NNI adds little
+ANCHORED_TIPS = 10  # of the MUL-tree; with fewer, a change of topology leaves few slots to keep
+LARGE_FAMILY = 24  # tips, above which phasings and gene trees are what holds the legs in place
+CROWDED = 12  # coalescences to a tip, over all loci, at which they hold a height as tightly as its sequences do
+MANY_PATTERNS = 150  # at a locus: an SPR is then dear, and the sequences leave little of the gene tree open
+
+# The fast paths of a CPU.
+LARGE_TREE = 14  # sequences, from which pruning by paths repays a proposal that is not vectorised over the loci
+TABLE_SEQUENCES = 16  # up to so many, parents are found in a table of all pairs; at 52 a scatter is five times as fast
+FEWEST_PARTIALS = 15_000  # patterns × sequences over all loci, from which pruning is dear enough for ancestral bases
+MOST_SITES_A_PATTERN = 16  # with more, drawing those bases site by site costs more than pruning the patterns
+
+# Precision.
+SINGLE_PARTIALS = 5_000  # with fewer, float32 saves a twentieth of a sweep, and its float64 fallback is slow to compile
+SINGLE_SEQUENCES = 96  # with more, float32 partials often underflow
+SINGLE_SITES = 20_000  # with more, their rounding moves a locus's log likelihood by over 0.01
+RESCALED_SEQUENCES = 48  # with more, a site's likelihood can come near the smallest float64
+
+# The cores.
+LOCI_A_SHARD = 20  # with fewer, what every device repeats outweighs what they share
+RUNS_AHEAD = 1000  # sequences over all loci, from which a call for each draw costs nothing to speak of
+
+# Memory.
+LOOKAHEAD_DRAWS = 32  # that a chain may run ahead: enough to outlast a checkpoint, and each holds a copy of the chain
+WINDOW_SWEEPS = 400  # stored of a window of warm-up: enough for a dense mass matrix

@@ -1,0 +1,48 @@
+"""One plan says what runs."""
+
+from itertools import product
+
+import pytest
+from helpers import DATA, data_with
+
+import allopp_ppl as allopp
+from allopp_ppl.configuration.choice import choose_model
+from allopp_ppl.moves.catalogue import MOVES
+from allopp_ppl.plan.turns import Workload, turns_for
+from allopp_ppl.runs.engine import Engine
+from allopp_ppl.sampler.schedule import PROGRAM_LENGTH
+from allopp_ppl.settings import Settings
+from allopp_ppl.spec import LocusModel, ModelSpec
+from allopp_ppl.trees.taxa import Taxa
+
+
+def every_schedule():
+    for loci, tips, widest, sequences, by_path in product(
+        [2, 6, 19, 20, 100, 10_000], [3, 25, 200], [2, 3], [4, 16, 1000], [False, True]
+    ):
+        taxa = Taxa((*[1] * tips, 2, widest), 3, True)
+        spec = ModelSpec(taxa, "events", True, (LocusModel(),) * loci, 0, alleles=True, strays=True)
+        yield turns_for(Workload(spec, sequences, sequences, 100, loci >= 20, by_path, True))
+
+
+def test_all_turns_fit_in_a_program():
+    assert max(sum(turns.values()) for turns in every_schedule()) <= PROGRAM_LENGTH
+
+
+def test_every_move_has_turns_somewhere_and_every_turn_a_move():
+    assert {name for turns in every_schedule() for name, count in turns.items() if count} == MOVES.keys()
+
+
+def test_a_move_without_turns_is_not_compiled():
+    data = data_with({"a": 1, "y": 2, "z": 2}, loci=20)
+    plan = choose_model(data, Settings(), allopp.Priors()).with_plan(data).plan
+    assert "glide" in plan.moves and "birth or death" not in plan.moves and all(map(plan.turns.get, plan.moves))
+
+
+@pytest.mark.parametrize("name", ["A1_3x1", "A3_30x2"])
+def test_numpyros_kernel_gets_the_plan_of_a_run(name):
+    data = allopp.load(DATA / name)
+    of_run = Engine(choose_model(data, Settings(), allopp.Priors()), data, Settings()).plan
+    of_kernel = allopp.AlloppKernel(data)._model.plan
+    assert repr(of_kernel) == repr(of_run) and of_kernel.turns == of_run.turns
+    assert of_kernel.one_kernel and of_kernel.single_precision == (name == "A3_30x2")

@@ -1,0 +1,90 @@
+"""A network that does not fit says so, and one that fits is seldom said not to."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import SHARED, needs_shared
+from scipy import stats
+
+import allopp_ppl as allopp
+from allopp_ppl.results.summaries.fit import LEAST_SPREAD, LEVEL, misfits
+from allopp_ppl.simulation.predictive import POOLED, TRIMMED, pooled_statistics
+
+
+def test_a_misfit_stands_beside_converged_with_the_flags_to_try(demo, tmp_path):
+    assert demo.network_fits is True
+    idata = demo.idata.copy(deep=True)
+    idata["network_check"]["observed"].loc[{"statistic": "mean distance", "species": "a", "other": "z"}] *= 3
+    result = allopp.Result(idata)
+    assert result.network_fits is False and result.misfits()["species"].tolist() == [["a", "z"]]
+    assert "converged, but THE NETWORK DOES NOT FIT" in repr(result)
+    assert all(flag in repr(result) for flag in ("--hybridizations infer", "--root free", "--strays on"))
+    result.write_summaries(tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    assert page.index("does NOT fit") < page.index("The answer")
+
+
+def test_noise_in_the_replicates_does_not_pass_for_a_misfit():
+    """Data that fit have half the replicates' variance here, which 50 pairs of replicates tell only roughly."""
+    rng, shape, trials, axes = np.random.default_rng(1), (2, 4, 4), 600, ("replicate", "statistic", "species", "other")
+
+    def is_called_a_misfit():
+        by_draw, by_chance = rng.normal(0, 0.25**0.5, (50, *shape)), rng.normal(0, 0.75**0.5, (100, *shape))
+        replicated = np.exp(by_draw.repeat(2, 0) + by_chance)
+        observed = np.broadcast_to(np.exp(rng.normal(0, 0.5**0.5, shape)), replicated.shape)
+        check = xr.Dataset(
+            {"observed": (axes, observed), "replicated": (axes, replicated)},
+            {"statistic": ["mean distance", "least distance"]},
+        )
+        return bool(misfits(SimpleNamespace(groups={"network_check": check}, species="abyz")))
+
+    assert sum(is_called_a_misfit() for _ in range(trials)) < stats.binom.isf(1e-3, trials, LEVEL)
+
+
+@pytest.mark.parametrize(("odd_loci", "trimmed", "is_misfit"), [(2, 0, True), (2, TRIMMED, False), (15, TRIMMED, True)])
+def test_a_few_loci_among_hundreds_do_not_widen_a_spread_but_many_do(odd_loci, trimmed, is_misfit):
+    rng = np.random.default_rng(1)
+    distances = rng.lognormal(-3, 0.1, (300, 2, 8, 8))
+    distances[250:, :, 0, 1] = np.nan
+    odd = distances.copy()
+    odd[:odd_loci, :, 0, 1] *= 4
+    ratio = pooled_statistics(odd, trimmed) / pooled_statistics(distances, trimmed)
+    assert (np.log(ratio[POOLED.index("spread of the mean distance"), 0, 1]) > LEAST_SPREAD) == is_misfit
+
+
+@pytest.mark.long
+@needs_shared
+@pytest.mark.parametrize(
+    ("name", "settings", "flag"),
+    [
+        ("two_origins", {}, "--hybridizations infer"),
+        ("outside", {"root": "diploids"}, "--root free"),
+        ("trio_allele", {"strays": "off"}, "--strays on"),
+    ],
+)
+def test_a_model_that_forbids_the_truth_is_a_misfit(name, settings, flag):
+    result = allopp.run(SHARED / "data" / name, seed=1, draws=400, **settings)
+    assert result.network_fits is False and flag in repr(result)
+
+
+@pytest.mark.long
+def test_data_from_the_model_seldom_misfit():
+    simulations = (
+        allopp.simulate(name, loci=16, theta=0.004, seed=seed) for name in ("A1", "B3") for seed in range(10)
+    )
+    fits = [allopp.run(each.data, seed=1, warmup=140, draws=150, progress=False).network_fits for each in simulations]
+    print(fits.count(False), "of 20 are called misfits")
+    assert fits.count(False) <= 2
+
+
+def test_a_paralogue_stands_out():
+    data = allopp.demo_data()
+    rng, locus = np.random.default_rng(1), data.loci[2]
+    far = "".join(rng.choice(list("ACGT")) if rng.random() < 0.3 else base for base in locus.sequences[0])
+    loci = (*data.loci[:2], replace(locus, sequences=(far, *locus.sequences[1:])), data.loci[3])
+    result = allopp.run(replace(data, loci=loci), draws=200, seed=1, progress=False)
+    checks = result.predictive_checks()
+    assert set(checks[checks["stands_out"]]["locus"]) == {"locus003"} and "locus003 stands out" in repr(result)
