@@ -2,10 +2,11 @@
 
 usage: python benchmarks/first_sweep.py [OTHER_SOURCE_FOLDER]
 
-With the `src` of another checkout, it also gives the ratio to that one's time.
+With the `src` of another checkout, it also gives the ratio to that one's time. They take three turns each, and the medians count.
 """
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -23,7 +24,7 @@ def seconds(source: str | None = None) -> float:
         }
         began = time.monotonic()
         with subprocess.Popen(
-            [*ALLOPP, "demo", "--out", f"{scratch}/out"], stderr=subprocess.PIPE, text=True, env=environment
+            [*ALLOPP, "demo", "--out", f"{scratch}/out"], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, env=environment
         ) as run:
             next(line for line in run.stderr if line.startswith("warming up"))
             run.kill()
@@ -31,6 +32,9 @@ def seconds(source: str | None = None) -> float:
 
 
 if __name__ == "__main__":
-    print(f"{(own := seconds()):.1f} s")
-    for other in map(seconds, sys.argv[1:]):
+    sources = [None, *sys.argv[1:]]
+    times = [[round(seconds(source), 1) for source in sources] for _ in range(3)]
+    own, *others = (statistics.median(column) for column in zip(*times, strict=True))
+    print(f"{own:.1f} s, of {times}")
+    for other in others:
         print(f"{other:.1f} s for the other checkout: the ratio is {own / other:.2f}")

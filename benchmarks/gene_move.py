@@ -17,7 +17,7 @@ import allopp_ppl as allopp
 from allopp_ppl.configuration.choice import choose_model
 from allopp_ppl.moves.catalogue import MOVES
 from allopp_ppl.moves.move import Turn
-from allopp_ppl.moves.workload import Effort
+from allopp_ppl.plan.turns import Effort
 from allopp_ppl.runs.compiled import compile_once
 from allopp_ppl.runs.engine import Engine
 from allopp_ppl.settings import Settings
@@ -27,24 +27,22 @@ LOCI, CUTS = 20, 48
 
 def cuts(model, loci, chain, effort):
     move = MOVES["recoalesce"]
-    turn = Turn(chain.seed, model, loci, loci, effort, [move], np.array(0), np.array(False))
+    turn = Turn(chain.seed, model, loci, loci, effort, {0: move}, np.array(0), np.array(False))
     chain, tally = turn.call(lambda move: move.kernel, chain)
-    return chain.state.log_likelihood.sum(), tally.accepted / tally.tried
+    return chain.state.terms["likelihood"].sum(), tally.accepted / tally.tried
 
 
 def microseconds(sequences: int) -> float:
-    priors, settings = (
-        allopp.Priors(
-            eta=dist.LogNormal(-6.5, 0.01), lambda_=dist.LogNormal(4.0, 0.01), clock_rate=dist.LogNormal(0, 0.1)
-        ),
-        Settings(model="mul"),
+    priors = allopp.Priors(
+        eta=dist.LogNormal(-6.5, 0.01), lambda_=dist.LogNormal(4.0, 0.01), clock_rate=dist.LogNormal(0, 0.1)
     )
+    settings = Settings(model="mul")
     design = {"ploidies": [2] * (sequences // 4), "individuals": 4, "loci": LOCI}
     data = allopp.simulate("prior", model="mul", priors=priors, seed=1, **design).data
     engine = Engine(choose_model(data, settings, priors), data, settings)
     arguments, times = (engine.loci, engine.start(1, 1)[0], Effort(*np.full(4, CUTS))), []
     with jax.enable_x64(True):
-        for model in (engine.model.computed(large_trees=False), engine.model):
+        for model in (engine.model.planned(cuts_by_path=False), engine.model):
             compiled = partial(
                 compile_once(partial(cuts, model), arguments, None, engine.devices), *jax.device_put(arguments)
             )

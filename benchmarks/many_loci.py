@@ -2,7 +2,7 @@
 
 usage: python benchmarks/many_loci.py {100,300,1000} [--work FOLDER]
 
-100 is tests/data/A3_100x2. 300 is like a target-capture study: two diploids and a tetraploid, loci of 150 to 8,000 sites,
+100 is tests/samples/A3_100x2. 300 is like a target-capture study: two diploids and a tetraploid, loci of 150 to 8,000 sites,
 most of which lack one homoeolog and some both. 1000 is scenario A3 with one individual a species.
 """
 
@@ -38,7 +38,7 @@ def captured() -> allopp.Simulation:
 
 def data_folder(loci: int, work: Path) -> Path:
     if loci == 100:
-        return Path(__file__).parents[1] / "tests" / "data" / "A3_100x2"
+        return Path(__file__).parents[1] / "tests" / "samples" / "A3_100x2"
     if loci == 1000:
         return scaling.data_folder(loci, work)
     if not (folder := work / "captured").exists():

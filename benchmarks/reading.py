@@ -52,7 +52,7 @@ def main(work: Path) -> None:
     rng, costs = np.random.default_rng(1), {}
     for loci in (1, 1000, 10_000):
         folder = folder_of({f"{k}.fasta": alignment(rng) for k in range(loci)}, work / str(loci))
-        costs[loci] = cost = measure(*ALLOPP, "check", folder)
+        costs[loci] = cost = measure(*ALLOPP, "check", folder, "--model", "mul")
         print(f"{loci:6,} loci of 16 × 500: {cost.seconds:5.1f} s, {cost.gigabytes:.3f} GB")
     base, small, large = (np.array([cost.cpu_seconds, cost.gigabytes]) for cost in costs.values())
     print(

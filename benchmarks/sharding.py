@@ -16,7 +16,7 @@ from genus import genus_priors
 from processes import ALLOPP, measure
 
 import allopp_ppl as allopp
-from allopp_ppl.runs.convergence import ess_and_r_hat
+from allopp_ppl.claims.precision import ess_and_r_hat
 
 
 def main(loci: int = 300, draws: int = 200, diploids: int = 8, tetraploids: int = 2, warmup: int = 140) -> None:

@@ -8,6 +8,7 @@ Each kind of move is timed by a schedule that holds nothing else. The fastest of
 import sys
 import timeit
 from collections import Counter
+from dataclasses import replace
 
 import allopp_ppl as allopp
 from allopp_ppl.configuration.choice import choose_model
@@ -32,12 +33,12 @@ def main(folder: str) -> None:
     engine = Engine(choose_model(data, settings, allopp.Priors()), data, settings)
     chains = engine.start(1, 1)
     engine.prepare(chains)
-    chains, whole = engine.advance(chains, WARMUP, 1, WARMUP)[0], engine.schedule
-    turns = Counter(list(MOVES)[move] for move in whole.program[: whole.length])
+    chains, _ = engine.advance(chains, WARMUP, 1, WARMUP)
+    turns = engine.plan.turns
 
     def seconds(kind: str | None) -> float:
         counts = {name: count for name, count in turns.items() if kind_of(MOVES[name]) == kind}
-        engine.schedule = schedule_of(counts, 0, 0)._replace(effort=whole.effort)
+        engine.schedule = schedule_of(replace(engine.plan, turns=counts))
         return min(timeit.repeat(lambda: engine.advance(chains, WARMUP, 1, SWEEPS), number=1, repeat=5)) / SWEEPS
 
     idle = seconds(None)
