@@ -145,6 +145,8 @@ class Driver:
             at.warming_up = False
             at.warmup = self.sweeps
             at.thin = 1
+            if self.engine.plan.umbrella:
+                self.chains = umbrella.pooled(self.chains)
         self.draws.clear()
 
     def _step(self, most: int) -> None:

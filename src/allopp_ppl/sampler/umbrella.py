@@ -31,17 +31,32 @@ def until_kept(key: Key, adapting: Bool[Array, ""], make_moves: Callable[[Key, C
     return jax.lax.while_loop(lambda carry: ~carry[1], again, (key, jnp.zeros((), bool), chain))[2]
 
 
-def learned(umbrella: Umbrella, before: Array, after: Array, sweep: Array, is_last: Bool[Array, ""]) -> Umbrella:
-    """After a sweep of warm-up that led from one number to another. A sweep counts by its index, so the start fades."""
-    here = (jnp.arange(len(umbrella.log_weight)) == after) * (sweep + 1.0)
-    mass = umbrella.mass + here * jnp.exp(-umbrella.log_weight)
-    sweeps = umbrella.sweeps + here
-    visits = umbrella.visits + here * (before != after)
+def _weighed(umbrella: Umbrella, sweep: Array | int, is_last: Bool[Array, ""] | bool) -> Umbrella:
+    """With the weights that its sums call for."""
+    _, mass, sweeps, visits = umbrella
     weight = RARE_SHARE * mass.max() / mass
     # A weight above the length of a visit gains nothing, and the visits that matter are the longer ones.
     useful = jnp.where(visits >= FEWEST_VISITS * (sweep + 1) / 2, 2 * sweeps / visits - 1, 1.0)
     weight = jnp.clip(jnp.where(is_last, jnp.minimum(weight, useful), weight), 1.0, HEAVIEST)
-    return Umbrella(jnp.log(weight), mass, sweeps, visits)
+    return umbrella._replace(log_weight=jnp.log(weight))
+
+
+def learned(umbrella: Umbrella, before: Array, after: Array, sweep: Array, is_last: Bool[Array, ""]) -> Umbrella:
+    """After a sweep of warm-up that led from one number to another. A sweep counts by its index, so the start fades."""
+    here = (jnp.arange(len(umbrella.log_weight)) == after) * (sweep + 1.0)
+    mass = umbrella.mass + here * jnp.exp(-umbrella.log_weight)
+    counted = Umbrella(umbrella.log_weight, mass, umbrella.sweeps + here, umbrella.visits + here * (before != after))
+    return _weighed(counted, sweep, is_last)
+
+
+def pooled(chains: list[Chain]) -> list[Chain]:
+    """The chains at the end of warm-up, all with the weights that their sums together call for. One chain's warm-up may well
+    miss a rare number, and would then sample without a weight on it."""
+    with jax.enable_x64(True):
+        total = Umbrella(*jnp.asarray(np.sum([chain.tuning.umbrella for chain in chains], 0)))
+        log_weight = np.asarray(_weighed(total, int(chains[0].sweeps) - 1, True).log_weight)
+    umbrellas = [chain.tuning.umbrella._replace(log_weight=log_weight) for chain in chains]
+    return [x._replace(tuning=x.tuning._replace(umbrella=own)) for x, own in zip(chains, umbrellas, strict=True)]
 
 
 def resampled(umbrella: Umbrella, numbers: Int[np.ndarray, " draw"]) -> Int[np.ndarray, " draw"]:
