@@ -258,7 +258,7 @@ def test_a_long_run_thins_its_draws_evenly(monkeypatch):
     assert sweep.shape[1] <= 60 and len(set(np.diff(sweep).ravel())) == 1 and sweep[0, 1] - sweep[0, 0] > 1
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_result_opens_whole(tmp_path, version):
     stored = DATA / f"format-{version}"
     result, summary = allopp.load_result(stored), json.loads((stored / "summary.json").read_text())
@@ -270,14 +270,16 @@ def test_a_stored_result_opens_whole(tmp_path, version):
     assert (tmp_path / "report.html").exists()
 
 
-def test_a_checkpoint_of_format_1_resumes(tmp_path):
-    out = shutil.copytree(DATA / "format-1", tmp_path / "out")
+@pytest.mark.xdist_group("formats")
+@pytest.mark.parametrize("version", [1, 3])
+def test_a_stored_checkpoint_resumes(tmp_path, version):
+    out = shutil.copytree(DATA / f"format-{version}", tmp_path / "out")
     stored = allopp.load_result(out)
     before, tried = stored.idata["posterior"]["eta"].values, stored.moves()["tried"]
     resumed = allopp.run(out / "data", out=out, resume=True, draws=40, progress=False)
     after = resumed.idata["posterior"]["eta"].values
     assert after.shape == (2, 40) and (after[:, : before.shape[1]] == before).all()
-    # It knows fewer moves than there are now, and each count must go on under its own name.
+    # It may know other moves than there are now, and each count must go on under its own name.
     steady = ["recoalesce", "exchange", "hmc"]
     assert (resumed.moves()["tried"][steady] * before.shape[1] == tried[steady] * 40).all()
 

@@ -23,7 +23,8 @@ def test_posterior_is_beasts(name, tmp_path):
     folder = DATA / data if (DATA / data).is_dir() else SHARED / "data" / data
     if not folder.is_dir():
         pytest.skip("needs the folder ../shared")
-    flags = *reference["flags"].split(), "--target-ess", 300, "--max-time", 600, "--no-predictive"
+    # With half this ESS, a topology of p = 0.02 is visited too seldom for its Monte Carlo error to be estimated.
+    flags = *reference["flags"].split(), "--target-ess", 600, "--max-time", 600, "--no-predictive"
     if (folder, flags) not in RUNS:
         RUNS[folder, flags] = analysed(folder, tmp_path, *flags)
     result = RUNS[folder, flags]
