@@ -7,7 +7,6 @@ The ESS is the stopping rule's, over every figure of the answer, and the seconds
 the whole sampler, which is measured three times: below 1, the family pays. A pattern is a regular expression over moves' names.
 """
 
-from allopp_ppl.moves.chain import Chain
 import argparse
 import re
 import time
@@ -20,6 +19,7 @@ import pandas as pd
 import allopp_ppl as allopp
 from allopp_ppl.claims.histories import Histories
 from allopp_ppl.configuration.choice import choose_model
+from allopp_ppl.moves.chain import Chain
 from allopp_ppl.runs import convergence
 from allopp_ppl.runs.engine import Engine
 from allopp_ppl.sampler.schedule import schedule_of
@@ -98,7 +98,10 @@ def column(name: str, families: dict[str, str], seeds: list[int], length: float)
         return np.log([ess_a_second(engine, warm, turns, seed, seconds) for seed in seeds])
 
     base = measured("all moves", whole, [seed + 100 * again for seed in seeds for again in range(3)])
-    cells = {"all moves, ESS a second": np.exp(base.mean()), "relative error of a cell": base.std(ddof=1) / len(seeds) ** 0.5}
+    cells = {
+        "all moves, ESS a second": np.exp(base.mean()),
+        "relative error of a cell": base.std(ddof=1) / len(seeds) ** 0.5,
+    }
     for family, pattern in families.items():
         turns = {move: count for move, count in whole.items() if not re.fullmatch(pattern, move)}
         if turns != whole:

@@ -24,7 +24,11 @@ def seconds(source: str | None = None) -> float:
         }
         began = time.monotonic()
         with subprocess.Popen(
-            [*ALLOPP, "demo", "--out", f"{scratch}/out"], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, env=environment
+            [*ALLOPP, "demo", "--out", f"{scratch}/out"],
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            text=True,
+            env=environment,
         ) as run:
             next(line for line in run.stderr if line.startswith("warming up"))
             run.kill()

@@ -1,6 +1,7 @@
 """A run has converged only when every figure of its answer has."""
 
 import json
+
 import numpy as np
 import pytest
 

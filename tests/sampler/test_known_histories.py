@@ -6,7 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from helpers import SHARED, WHEAT, analysed, assert_mean, needs_shared
+from helpers import SHARED, WHEAT, assert_mean, needs_shared
 
 import allopp_ppl as allopp
 
