@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from allopp_ppl.configuration.choice import choose_model
+from allopp_ppl.configuration.constraints import backbone_remarks
 from allopp_ppl.configuration.priors_file import resolve_priors
 from allopp_ppl.data.advice import remarks
 from allopp_ppl.data.dataset import Dataset
@@ -136,7 +137,8 @@ def analyse(data: Dataset, settings: Settings, began: float, interrupts: Interru
             shutil.copytree(checkpoint, place / folder.CHECKPOINT)
         resuming = folder.will_resume(place, settings.resume, settings.overwrite)
 
-        for line in (repr(data), *remarks(data)):
+        of_backbone = backbone_remarks(engine.model.spec.taxa, list(engine.model.species), settings)
+        for line in (repr(data), *remarks(data), *of_backbone):
             progress.say(line)
         if settings.resume and not resuming:
             progress.say("There is no checkpoint yet, so the run starts afresh.")

@@ -9,7 +9,7 @@ from typing import Annotated
 import allopp_ppl  # noqa: F401  (an annotation names its `Priors`)
 from allopp_ppl.errors import InputError
 from allopp_ppl.options import Option, check_number, check_options
-from allopp_ppl.thresholds import AVERAGING_LOCI, STRAY_LOCI
+from allopp_ppl.thresholds import AVERAGING_LOCI, LINEAGE_RATE_LOCI, STRAY_LOCI
 
 FIGURE_FORMATS = ("pdf", "svg", "png")
 MODEL = "model"
@@ -73,6 +73,27 @@ class Settings:
             MODEL,
             ("on", "off"),
         ),
+    ] = None
+    lineage_rates: Annotated[
+        str | bool | None,
+        Option(
+            f"let each lineage have a rate, which all loci share; on by default from {LINEAGE_RATE_LOCI} loci",
+            None,
+            MODEL,
+            ("on", "off"),
+        ),
+    ] = None
+    outgroup: Annotated[
+        str | Sequence[str] | None,
+        Option("a diploid that lies outside a clade of all the other species", "SPECIES", MODEL, repeated=True),
+    ] = None
+    clade: Annotated[
+        Sequence[str | Sequence[str]] | str | None,
+        Option("diploids that are a clade among the diploids", "SPECIES,SPECIES,...", MODEL, repeated=True),
+    ] = None
+    backbone: Annotated[
+        str | PathLike[str] | None,
+        Option("a Newick tree whose splits the diploids must have; unrooted unless it starts with [&R]", "FILE", MODEL),
     ] = None
     substitution: Annotated[str, SUBSTITUTION] = "hky"
     gamma_categories: Annotated[int, Option("of discrete gamma rates across sites", "N", MODEL, within=(0, 16))] = 1
@@ -149,8 +170,9 @@ class Settings:
     generation_time: Annotated[float | None, GENERATION_TIME] = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.strays, bool):
-            object.__setattr__(self, "strays", "on" if self.strays else "off")
+        for name in ("strays", "lineage_rates"):
+            if isinstance(is_on := getattr(self, name), bool):
+                object.__setattr__(self, name, "on" if is_on else "off")
         check_options(self)
         if self.hybridizations not in (None, "infer"):
             check_number("hybridizations", self.hybridizations, 1)

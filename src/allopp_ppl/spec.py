@@ -55,7 +55,8 @@ def parse_locus_model(text: str, model: LocusModel) -> LocusModel:
     return model
 
 
-HISTORY_SITES = ("node_height", "hybrid_height", "theta_tip", "theta_rootward", "theta_hybrid")
+HEIGHTS_AND_THETAS = ("node_height", "hybrid_height", "theta_tip", "theta_rootward", "theta_hybrid")
+HISTORY_SITES = (*HEIGHTS_AND_THETAS, "lineage_rate")
 STRAY_SITES = ("same_subgenome_rate", "other_species_rate", "paralogue_rate")
 LOCUS_SITES = (
     "rate",

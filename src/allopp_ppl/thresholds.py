@@ -3,6 +3,7 @@
 # The model and the units. These change what a user reads, so they are part of the interface.
 MANY_LOCI = 20  # a phylogenomic data set, as against a handful of cloned genes
 STRAY_LOCI = MANY_LOCI  # from so many, strays are to be expected, and their rates can be learned
+LINEAGE_RATE_LOCI = MANY_LOCI  # from so many, the data tell a lineage's rate, and one rate for all seldom fits
 AVERAGING_LOCI = MANY_LOCI  # from so many, the mean clock rate is sharp enough to serve as the unit of height
 SCREENING_LOCI = MANY_LOCI  # from so many, some locus stands out by chance unless it is set beside all the others
 

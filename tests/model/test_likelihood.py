@@ -142,31 +142,33 @@ def test_single_precision_keeps_the_likelihood_and_survives_underflow(text):
     assert (abs(gradient - exact_gradient).max(1) < 1e-4 * abs(exact_gradient).max(1)).all()
 
 
-@pytest.mark.parametrize(("n", "step"), [(7, 0.05), (70, 1e-4)])
-def test_the_likelihood_given_ancestral_bases_has_on_average_the_slope_of_pruning(n, step):
+@pytest.mark.parametrize(("text", "n", "step"), [("gtr+g4", 7, 0.05), ("hky", 70, 1e-4)])
+def test_the_likelihood_given_ancestral_bases_has_on_average_the_slope_of_pruning(text, n, step):
     """Fisher's identity. Pruning is the plain twin; with 70 tips the partials would underflow unless they were scaled."""
-    rng, model = np.random.default_rng(4), LocusModel()
+    rng, model = np.random.default_rng(4), parse_locus_model(text, LocusModel())
     loci, trees = zip(*(random_locus(rng, size, n, 150, step) for size in (n, 3)), strict=True)
     spec, data = ModelSpec(Taxa((1, 1), 0), "yule", False, (model,) * 2, 0), Dataset({"a": 2}, loci)
     packed = jax.tree.map(jnp.asarray, pack(data, packing_for(data))._replace(columns=columns_of(data, n)))
-    sites = {name: np.array([VALUES[name]] * 2) for name in ("kappa", "frequencies")} | {"rate": np.ones(1)}
+    sites = {name: np.array([VALUES[name]] * 2) for name in VALUES if spec.uses(name)} | {"rate": np.ones(1)}
     genes = jax.tree.map(jnp.asarray, stack(trees))
 
     def slope(loci):
         def value(sites, height):
             return log_likelihood(spec, Plan(), loci, process_of(spec, sites), genes._replace(height=height)).sum()
 
-        return ravel_pytree(jax.grad(value, (0, 1))(sites, genes.height))[0]
+        of_sites, of_heights = jax.grad(value, (0, 1))(sites, genes.height)
+        del of_sites["frequencies"]  # their slope depends on how they are continued off their simplex
+        return ravel_pytree((of_sites, of_heights))[0]
 
     def drawn(key):
-        return slope(with_ancestral_bases(fold(key, jnp.arange(2)), Plan(), packed, process_of(spec, sites), genes))
+        keys = fold(key, jnp.arange(2))
+        return slope(with_ancestral_bases(keys, spec, Plan(), packed, process_of(spec, sites), genes))
 
     slopes, exact = jax.jit(lambda keys: (jax.lax.map(drawn, keys), slope(packed)))(
         fold(jnp.uint64(1), jnp.arange(1000))
     )
-    free = np.r_[8 : len(exact)]  # the frequencies' slope depends on how they are continued off their simplex
     error = slopes.std(0) / len(slopes) ** 0.5 + 1e-4 * abs(exact)
-    assert (abs(slopes.mean(0) - exact) <= 4.5 * error)[free].all()
+    assert (abs(slopes.mean(0) - exact) <= 4.5 * error).all()
 
 
 @pytest.mark.parametrize(("text", "n", "step"), [("gtr+g4+i", 9, 0.02), ("hky", 120, 1e-5)])

@@ -17,8 +17,8 @@ REGRAFTS = "hop.*|slide.*|leap.*|interchange.*"
 CASES = {
     "nested": Case(
         [2, 2, 4, 6, 8],
-        {"strays": "on"},
-        ["hky", "k80"],
+        {"strays": "on", "lineage_rates": "on"},
+        ["hky+g2", "k80"],
         Design(1, 0.55, alleles=True),
         "(?!stray outgroup).*",
         True,
@@ -50,6 +50,21 @@ CASES = {
         "hmc|glide|recoalesce|slide.*|leap.*|origin|ridge.*",
         by_path=True,
     ),
+    "constrained": Case(
+        [2, 2, 2, 2, 2, 4, 4],
+        {"lineage_rates": "on", "outgroup": ["a", "b"], "clade": "c,d"},
+        ["gtr+g4", "hky"],
+        Design(1, 0.2),
+        "hop|slide, carry|interchange.*|split or merge|birth.*|hmc|recoalesce|origin.*",
+        ancestral_bases=True,
+    ),
+    "tiny mul": Case(
+        [2, 2, 4],
+        {"model": "mul", "strays": "on", "lineage_rates": "on"},
+        ["jc"] * 3,
+        Design(1, 0.1),
+        "stray outgroup|retime|slide|glide",
+    ),
     # Strays without alleles, and so few sequences that one stray can halve a clock rate.
     "tiny": Case(
         [2, 2, 4], {"strays": "on"}, ["jc"] * 3, Design(1, 0.1), "stray outgroup|stray depth|flip allele clade"
@@ -73,6 +88,7 @@ HAS_HASTINGS_TERM = [
     "stray outgroup",
     "stray depth",
     "rescale",
+    "retime",
     "split or merge",
     "split or merge, carry",
     "split and merge, carry",
@@ -118,7 +134,7 @@ def test_move_keeps_the_distribution_unless_its_ratio_is_wrong(x64, case, replic
     # The error in energy of a trajectory in many dimensions is itself a few units.
     # A glide nearly keeps its energy, and `origin` is nearly a Gibbs step. So accepting them too often does little harm, but
     # leaving out their Hastings terms does.
-    wrong = {"scale": 0.0} if move in ("glide", "origin") else {"bias": 6.0 if move == "hmc" else 3.0}
+    wrong = {"scale": 0.0} if move.startswith(("glide", "origin")) else {"bias": 6.0 if move == "hmc" else 3.0}
     assert is_caught(z_scores(case, replicates, move, **wrong))
 
 

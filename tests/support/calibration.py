@@ -30,13 +30,14 @@ CASES = {  # ploidies, settings, what is sequenced
     "inferred": ([2, 2, 4, 4], {"network_prior": "events", "hybridizations": "infer"}, Design(1, 0.2)),
     "hexaploid": ([2, 2, 6], {"model": "mul"}, Design(1, 0.2)),
     "nested": ([2, 2, 4, 6], {"strays": "on"}, Design(1, 0.2)),
+    "lineage rates": ([2, 2, 2, 4, 4], {"lineage_rates": "on", "outgroup": "a"}, Design(1, 0.2)),
 }
 STRIDE = {"nested": 2}  # sweeps to a draw, where a history has many more topologies to visit
 with jax.enable_x64(True):  # about one stray in each data set
     STRAY_PRIORS = dict(
         zip(STRAY_SITES, (dist.Beta(2.0, 18.0), dist.Beta(2.0, 80.0), dist.Beta(2.0, 80.0)), strict=True)
     )
-STATISTICS_IN_ALL = 10 + 10 + 11 + 9 + 14
+STATISTICS_IN_ALL = 10 + 10 + 11 + 9 + 14 + 14
 BINS = np.array([0.0, 0.1, 0.3, 0.5, 0.7, 0.9])
 
 
@@ -57,6 +58,10 @@ def _statistics(draws, tips):
         chosen["oldest hybridization"] = draws["origin_height"].max(-1)
         if "hybridization_height" not in series:
             chosen["hybridizations"] = series["hybridizations"]
+    if "lineage_sd" in series:
+        chosen["spread of rates"] = series["lineage_sd"]
+        chosen["rate of a diploid"] = draws["segment_rate"][..., 1]
+        chosen["rate of a polyploid"] = draws["segment_rate"][..., tips - 1]
     return chosen | {name.replace("_", " "): draws[f"site:{name}"] for name in STRAY_SITES if f"site:{name}" in draws}
 
 

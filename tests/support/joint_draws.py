@@ -30,6 +30,7 @@ def moderate_priors(**more):
         eta=dist.LogNormal(-4.5, 0.6),
         lambda_=dist.LogNormal(3.0, 0.4),
         clock_rate=dist.LogNormal(0.0, 0.4),
+        lineage_sd=dist.LogNormal(-1.0, 0.4),
         **STRAY_PRIORS,
         **more,
     )

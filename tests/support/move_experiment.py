@@ -84,6 +84,7 @@ def statistics(model, state):
     to_first_diploid, sizes = history.height[topology.ancestor[0]], topology.above[: taxa.tips].sum(0)
     segment = place(model.segments(topology, state.sites), genes).segment
     rise = history.height[topology.up] - history.height
+    rate = 1.0 if history.rate is None else history.rate
     in_leg = (segment >= taxa.nodes) | (topology.up[segment] >= taxa.nodes)
     return {
         **{
@@ -94,6 +95,8 @@ def statistics(model, state):
         "root": jnp.log(state.sites["node_height"][0]),
         "hybridizations near a bound": jnp.where(used & (site == "hybrid_height"), abs(logs), 0.0).sum(),
         "spread of thetas": jnp.where(used & np.char.startswith(site, "theta"), logs, 0.0).var(),
+        "spread of lineage rates": jnp.where(used & (site == "lineage_rate"), logs**2, 0.0).sum(),
+        "rates of short branches": jnp.where(rise > 0, jnp.log(rate) * jnp.log(rise / rise.max()), 0.0).sum(),
         "hybridizations": topology.hybridizations,
         "balance": sizes.sum(),
         "unsampled nodes": (~topology.sampled).sum(),

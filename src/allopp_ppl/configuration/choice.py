@@ -4,11 +4,13 @@ from typing import Any
 
 from allopp_ppl.configuration.specification import StatedPriors, choose_spec
 from allopp_ppl.data.dataset import Dataset
+from allopp_ppl.errors import listing
 from allopp_ppl.model.joint import Model
 from allopp_ppl.model.network_counts import number_prior
 from allopp_ppl.model.priors import Priors
 from allopp_ppl.settings import Settings
 from allopp_ppl.spec import STRAY_SITES
+from allopp_ppl.trees.constraints import named
 from allopp_ppl.trees.taxa import species_order
 
 
@@ -22,18 +24,20 @@ def describe_model(model: Model, data: Dataset) -> dict[str, Any]:
     spec = model.spec
     network = model.spec.taxa.is_network
     by_locus = {locus.name: str(each) for locus, each in zip(data.loci, spec.loci, strict=True)}
+    unused = [*STRAY_SITES * (not spec.strays), *["lineage_sd"] * (not spec.taxa.lineage_rates)]
     described = {
         "model": "net" if network else "mul",
         "network_prior": spec.species_prior if network else None,
         "hybridizations": "infer" if spec.infer_hybridizations else spec.taxa.max_hybridizations or None,
         "root": ("free" if spec.taxa.free_root else "diploids") if network else None,
         "strays": "on" if spec.strays else "off",
+        "lineage_rates": "on" if spec.taxa.lineage_rates else "off",
+        "outgroup": [model.species[index] for index in spec.taxa.outgroups],
+        "splits": [named(split, model.species) for split in spec.taxa.splits],
         "substitution": str(spec.loci[0]) if len(set(spec.loci)) == 1 else by_locus,
         "reference_locus": data.loci[spec.reference].name,
         "alleles": spec.alleles,
-        "priors": {
-            name: text for name, text in model.priors.describe().items() if spec.strays or name not in STRAY_SITES
-        },
+        "priors": {name: text for name, text in model.priors.describe().items() if name not in unused},
     }
     if spec.infer_hybridizations:
         described["hybridizations_prior"] = (
@@ -54,4 +58,15 @@ def model_in_words(described: dict[str, Any]) -> str:
         else "AlloppMUL with the Yule prior"
     )
     sequences = substitution if isinstance(substitution, str) else "a substitution model for each locus"
-    return f"{species}; strays {described.get('strays', 'off')}; {sequences}; reference locus {described['reference_locus']}"
+    outgroup = described.get("outgroup")
+    splits = len(described.get("splits", ()))
+    parts = [
+        species,
+        *([f"outgroup {listing(outgroup, 8)}"] if outgroup else []),
+        *[f"{splits} split{'s' * (splits > 1)} of the diploids fixed"] * (splits > 0),
+        f"strays {described.get('strays', 'off')}",
+        f"lineage rates {described.get('lineage_rates', 'off')}",
+        sequences,
+        f"reference locus {described['reference_locus']}",
+    ]
+    return "; ".join(parts)

@@ -1,10 +1,12 @@
 """Put a data set through all that could refuse a run, without starting one."""
 
+from allopp_ppl.configuration.constraints import backbone_remarks
 from allopp_ppl.configuration.specification import StatedPriors, choose_spec
 from allopp_ppl.data.dataset import Dataset
 from allopp_ppl.plan.memory import lack_of_memory
 from allopp_ppl.plan.plan import make_plan
 from allopp_ppl.settings import Settings
+from allopp_ppl.trees.taxa import species_order
 
 
 def preflight(data: Dataset, settings: Settings) -> list[str]:
@@ -17,4 +19,5 @@ def preflight(data: Dataset, settings: Settings) -> list[str]:
 
         spec = choose_model(data, settings, resolve_priors(settings.priors)).spec
     lack = lack_of_memory(spec, make_plan(spec, data, core_for_each_chain=True), settings)
-    return [f"`allopp run` would refuse these data on this machine. {lack}"] if lack else []
+    remarks = backbone_remarks(spec.taxa, species_order(data.subgenomes), settings)
+    return remarks + [f"`allopp run` would refuse these data on this machine. {lack}"] * bool(lack)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from allopp_ppl.configuration.constraints import constrained
 from allopp_ppl.data import limits
 from allopp_ppl.data.dataset import Dataset
 from allopp_ppl.data.formats.text import suggestion
@@ -12,7 +13,7 @@ from allopp_ppl.errors import InputError
 from allopp_ppl.model.network_counts import count_networks
 from allopp_ppl.settings import Settings
 from allopp_ppl.spec import LocusModel, ModelSpec, parse_locus_model
-from allopp_ppl.thresholds import STRAY_LOCI
+from allopp_ppl.thresholds import LINEAGE_RATE_LOCI, STRAY_LOCI
 from allopp_ppl.trees.taxa import Taxa, species_order
 
 
@@ -55,7 +56,12 @@ def _network(taxa: Taxa, settings: Settings, priors: StatedPriors) -> tuple[Taxa
 
     # The defaults are the paper's for the paper's taxa, and the most general otherwise.
     has_papers_taxa = taxa.diploids == 2 and max(taxa.subgenomes) == 2
-    root = settings.root or ("diploids" if has_papers_taxa or priors.preset == "beast" else "free")
+    is_papers_root = (has_papers_taxa or priors.preset == "beast") and not taxa.outgroups
+    root = settings.root or ("diploids" if is_papers_root else "free")
+    if root == "diploids" and taxa.outgroups and len(taxa.outgroups) == taxa.diploids:
+        raise InputError(
+            "--root diploids needs a diploid in the ingroup, and every one is an outgroup. Give --root free."
+        )
     if root == "diploids" and taxa.diploids < 2:
         raise InputError(
             f"A root with a diploid on both sides needs two diploid species, and the data have {taxa.diploids}. Give --root free."
@@ -75,6 +81,8 @@ def _network(taxa: Taxa, settings: Settings, priors: StatedPriors) -> tuple[Taxa
         raise InputError(f"The birth-death prior holds only for {papers_case}. Give --network-prior events.")
     if priors.scenarios is not None and not is_papers_case:
         raise InputError(f"Scenarios A, B and C exist only for {papers_case}. Leave that prior out.")
+    if taxa.outgroups and priors.scenarios is not None and not any(priors.scenarios[1:]):
+        raise InputError("The prior allows only scenario A, in which a leg joins the outgroup. Drop one of the two.")
     if asked != "infer" and stated is not None:
         raise InputError("The priors state the chances of each number of hybridizations. Give --hybridizations infer.")
     if asked != "infer" and asked not in possible:
@@ -94,6 +102,9 @@ def _network(taxa: Taxa, settings: Settings, priors: StatedPriors) -> tuple[Taxa
 def choose_spec(data: Dataset, settings: Settings, priors: StatedPriors) -> ModelSpec:
     taxa = Taxa(tuple(data.subgenomes[name] for name in species_order(data.subgenomes)), 0)
     limits.check_subgenomes(taxa.tips)
+    by_default = len(data.loci) >= LINEAGE_RATE_LOCI and priors.preset != "beast"
+    taxa = replace(taxa, lineage_rates=settings.lineage_rates == "on" if settings.lineage_rates else by_default)
+    taxa = constrained(taxa, species_order(data.subgenomes), settings)
     of_networks = settings.network_prior, settings.hybridizations, priors.scenarios, priors.hybridizations
     if settings.model == "net":
         taxa, prior, infer = _network(taxa, settings, priors)

@@ -26,7 +26,7 @@ class Columns(NamedTuple):
 class Changes(NamedTuple):
     """Counts of what becomes of the ancestral bases. Branches are numbered as in `pruning`."""
 
-    kinds: Float[Any, "kind branch locus"]  # in the order of `ancestral.KINDS`
+    kinds: Float[Any, "kind category branch locus"]  # in the order of `ancestral.kinds_of`
     arrivals: Float[Any, "locus 4"]  # of each base, by a change or at the root
 
 

@@ -23,10 +23,10 @@ from allopp_ppl.model.shards import Shards
 from allopp_ppl.model.species_prior import log_species_prior
 from allopp_ppl.model.substitution import Process, process_of
 from allopp_ppl.model.terms.catalogue import TERMS
-from allopp_ppl.model.terms.standard import PRIOR
+from allopp_ppl.model.terms.standard import LIKELIHOOD, PRIOR
 from allopp_ppl.model.terms.term import Point, Shared, Term
 from allopp_ppl.plan.plan import Plan, make_plan
-from allopp_ppl.spec import HISTORY_SITES, LOCUS_SITES, STRAY_SITES, ModelSpec
+from allopp_ppl.spec import HEIGHTS_AND_THETAS, LOCUS_SITES, STRAY_SITES, ModelSpec
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.segments import Segments, segments_of
 from allopp_ppl.trees.species_tree import Sites, Topology, active_slots, spread
@@ -55,6 +55,10 @@ class Model:
         """Those of the catalogue that this model has."""
         return tuple(term for term in self.catalogue if term.applies(self.spec))
 
+    @property
+    def likelihood(self) -> Term:
+        return next(term for term in self.terms if term.name == LIKELIHOOD.name)
+
     def __call__(self, loci: Loci, topology: Topology, genes: GeneTree) -> None:
         sites = self.parameters(topology)
         genes = genes._replace(height=_height("gene_height", genes.height.shape))
@@ -82,6 +86,11 @@ class Model:
                 shape = float(getattr(priors, f"{name.removeprefix('theta_')}_shape"))
                 sites[name] = numpyro.sample(
                     name, dist.Gamma(shape, 1 / sites["eta"]).expand(active.shape).mask(active)
+                )
+            elif name == "lineage_rate":
+                spread_of_logs = sites["lineage_sd"] = numpyro.sample("lineage_sd", priors.distribution("lineage_sd"))
+                sites[name] = numpyro.sample(
+                    name, dist.LogNormal(0.0, spread_of_logs).expand(active.shape).mask(active)
                 )
             else:
                 sites[name] = _height(name, active.shape)
@@ -145,7 +154,7 @@ class Model:
             parameters = Parameters(sites, self.species, self.spec, topology, spread(self.spec.taxa, topology, sites))
             return list(log_terms(traced(extra, lambda site: sites[site["name"]], parameters)).values())
 
-        return any(inputs & set(HISTORY_SITES) for inputs in eval_provenance(log_extra, **sites))
+        return any(inputs & set(HEIGHTS_AND_THETAS) for inputs in eval_provenance(log_extra, **sites))
 
     def deterministic(self, topology: Topology, sites: Sites) -> Sites:
         """What a user's priors record with `numpyro.deterministic`."""

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from allopp_ppl.data.packing import Loci
-from allopp_ppl.model.ancestral import draw_changes, log_likelihood_given
+from allopp_ppl.model.ancestral import draw_changes, kinds_of, log_likelihood_given
 from allopp_ppl.model.pruning import Chunk, Walk, Workspace, prune, prune_with_gradient, workspace
 from allopp_ppl.model.substitution import Process, branch_lengths, root_matrix, transition_probabilities
 from allopp_ppl.plan.plan import Plan
@@ -125,13 +125,15 @@ def log_likelihood(
     spec: ModelSpec, plan: Plan, loci: Loci, process: Process, genes: GeneTree
 ) -> Float[Array, " locus"]:
     if loci.changes is not None:
-        return log_likelihood_given(loci.changes, process, genes)
+        return log_likelihood_given(kinds_of(spec), loci.changes, process, genes)
     invariant = log_invariant(process, loci) if spec.uses("invariant_share") else None
     return _pruned(plan, jax.vmap(_matrices)(process, genes), invariant, jax.vmap(_walk)(genes), loci)
 
 
-def with_ancestral_bases(keys: Array, plan: Plan, loci: Loci, process: Process, genes: GeneTree) -> Loci:
+def with_ancestral_bases(
+    keys: Array, spec: ModelSpec, plan: Plan, loci: Loci, process: Process, genes: GeneTree
+) -> Loci:
     assert loci.columns is not None
     walks = jax.vmap(_walk)(genes)
     matrices = jax.vmap(_matrices)(process, genes)
-    return loci._replace(changes=draw_changes(keys, loci.columns, walks, matrices, plan.one_kernel))
+    return loci._replace(changes=draw_changes(keys, kinds_of(spec), loci.columns, walks, matrices, plan.one_kernel))

@@ -1,7 +1,8 @@
 """Counts of ranked histories, and the prior on the number of hybridizations. Nothing here imports JAX."""
 
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
+from itertools import combinations
 from math import comb, factorial, lgamma, log
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from allopp_ppl.errors import InputError
+from allopp_ppl.trees.constraints import breaks
 from allopp_ppl.trees.taxa import Taxa
 
 MOST_CENSUSES = 400_000  # about half a minute of counting
@@ -89,12 +91,40 @@ def log_labelling(taxa: Taxa, hybridizations: Int[Any, "*number"]) -> Any:
     return (hybridizations - len(taxa.origins)) * log(2) if taxa.is_network else 0.0
 
 
+@lru_cache(maxsize=64)
+def _mass_above_ingroup(taxa: Taxa, ingroup_events: int) -> float:
+    """Summed over the trees that join the outgroups and the ingroup, the share of all orders of events that suit the tree. By the
+    hook-length formula each join gives one over the number of events below it, itself among them."""
+    ingroup = -1
+    unit_of_tip = np.where(np.isin(taxa.species_of_tip, taxa.outgroups), taxa.species_of_tip, ingroup)
+
+    @cache
+    def mass(units: tuple[int, ...]) -> float:
+        if len(units) == 1:
+            return 1.0
+        if breaks(taxa.splits, taxa.species_of_tip, np.isin(unit_of_tip, units)).any():
+            return 0.0
+        sides = (side for size in range(1, len(units)) for side in combinations(units[1:], size))
+        total = sum(mass(side) * mass(tuple(unit for unit in units if unit not in side)) for side in sides)
+        return total / (len(units) - 1 + ingroup_events * (ingroup in units))
+
+    return mass((ingroup, *taxa.outgroups))
+
+
 def _log_mass(taxa: Taxa) -> Float[np.ndarray, " number"]:
-    """The total mass that the `events` prior gives to 1, 2, ... hybridizations: count / (free heights)!."""
-    counts = count_networks(taxa)
-    numbers = range(1, taxa.max_hybridizations + 1)
-    mass = [log(counts[h]) - lgamma(taxa.populations + 2 * h) if h in counts else -np.inf for h in numbers]
-    return np.array(mass) + log_labelling(taxa, np.array(numbers))
+    """The total mass that the `events` prior gives to 1, 2, ... hybridizations: count / (free heights)!.
+
+    The ingroup's diploids have every ranked tree alike, whatever that number. So splits among them cost a constant, which is left out."""
+    ingroup = taxa
+    if taxa.outgroups:
+        ingroup = Taxa(taxa.subgenomes[len(taxa.outgroups) :], taxa.max_hybridizations, free_root=True)
+    counts = count_networks(ingroup)
+    numbers = np.arange(1, taxa.max_hybridizations + 1)
+    mass = np.full(len(numbers), -np.inf)
+    for number in counts.keys() & set(numbers.tolist()):
+        heights = ingroup.populations + 2 * number - 1
+        mass[number - 1] = log(counts[number]) - lgamma(heights + 1) + log(_mass_above_ingroup(taxa, heights))
+    return mass + log_labelling(taxa, numbers)
 
 
 def log_number_weights(taxa: Taxa, stated: Sequence[float] | str | None) -> Float[np.ndarray, " number"]:

@@ -61,6 +61,11 @@ class Parameters:
         tips = np.flatnonzero(self._tips(species))
         return jnp.max(self._history.height[self._topology.ancestor[tips[0], tips]])
 
+    def lineage_rate(self, species: str) -> Float[Array, ""]:
+        """That of a species' own lineage: under AlloppMUL, the mean over its subgenomes. It is 1 without lineage rates."""
+        tips = np.flatnonzero(self._tips((species,)))
+        return jnp.ones(()) if self._history.rate is None else self._history.rate[tips].mean()
+
     def theta(self, species: str) -> Float[Array, ""]:
         """A species' θ today: under AlloppMUL, the mean over its subgenomes."""
         return self._history.theta_tip[np.flatnonzero(self._tips((species,)))].mean()

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from allopp_ppl.trees.arrays import as_one_kernel, first, once, over_loci
 from allopp_ppl.trees.gene_tree import GeneTree, joined_tips
-from allopp_ppl.trees.segments import Segments, ascend
+from allopp_ppl.trees.segments import Segments, ascend, depth_in
 
 Counts = Float[Array, "segment locus"]
 
@@ -33,6 +33,14 @@ def _locate(segments: Segments, tree: GeneTree) -> tuple[Array, Array, Array]:
     fits = (tree.height >= segments.bottom[meeting]) & (jnp.maximum(below[:, 0], below[:, 1]) < tree.height)
     segment = ascend(segments, meeting, once(jnp.where(tree.real, tree.height, 0.0)), segments.top)
     return segment, meeting, (fits | ~tree.real).all()
+
+
+def with_depths(segments: Segments, genes: GeneTree, segment: Int[Array, "*locus coalescence"]) -> GeneTree:
+    """The gene trees as the likelihood needs them where lineages have rates."""
+    if segments.rate is None:
+        return genes
+    of_node = jnp.concatenate([segments.of_tip[genes.tip_of], segment], -1)
+    return genes._replace(depth=once(depth_in(segments, of_node, genes.node_height)))
 
 
 def _hand_up(root: Array, up: Int[Array, " segment"], counts: Counts) -> Counts:

@@ -31,6 +31,7 @@ DEFAULTS: dict[str, tuple[Any, ...]] = {
     "gamma_shape": ("Exponential", 1.0),
     "invariant_share": ("Uniform", 0.0, 1.0),
     "clock_sd": ("Exponential", 3.0),
+    "lineage_sd": ("Exponential", 4.0),
     "same_subgenome_rate": ("Beta", 1.0, 30.0),
     "other_species_rate": ("Beta", 1.0, 200.0),
     "paralogue_rate": ("Beta", 1.0, 200.0),
@@ -60,6 +61,7 @@ class Priors:
     gamma_shape: Prior = None
     invariant_share: Prior = None
     clock_sd: Prior = None
+    lineage_sd: Prior = None
     same_subgenome_rate: Prior = None
     other_species_rate: Prior = None
     paralogue_rate: Prior = None

@@ -17,8 +17,8 @@ from allopp_ppl.trees.species_tree import Sites
 PURINE = np.array([True, False, True, False])
 EXCHANGE = np.array([[0, 0, 1, 2], [0, 0, 3, 4], [1, 3, 0, 5], [2, 4, 5, 0]])  # AC AG AT CG CT GT
 LOG_SHAPE_RANGE = (np.log(0.01), np.log(1000.0))
-SQUARINGS = 10
-TAYLOR_TERMS = 8
+JACOBI_SWEEPS = 5  # the error is squared in each
+LEAST_GAP = 1e-7  # between two eigenvalues whose vectors' gradient is still right
 
 
 class Process(NamedTuple):
@@ -29,8 +29,8 @@ class Process(NamedTuple):
     invariant_share: Float[Array, " locus"]
     clock_sd: Float[Array, " locus"]
     frequencies: Float[Array, "locus 4"]
-    eigenvalues: Float[Array, "locus term"]  # empty where any locus has GTR
-    matrices: Float[Array, "locus term 4 4"]  # the projections that go with them, or else Qᵏ/k!
+    eigenvalues: Float[Array, "locus 3"]  # of the rate matrix, but for its 0
+    matrices: Float[Array, "locus 3 4 4"]  # the projections that go with them
 
 
 def at_all_loci(spec: ModelSpec, sites: Sites, name: str, fixed: Array | float) -> Array:
@@ -85,17 +85,42 @@ def _tn93(frequencies: Array, kappa_purine: Array, kappa_pyrimidine: Array) -> t
 
 
 def _product(a: Array, b: Array) -> Array:
-    return sum((a[..., :, k, None] * b[..., None, k, :] for k in range(1, 4)), a[..., :, 0, None] * b[..., None, 0, :])
+    return sum((a[:, k, None] * b[None, k, :] for k in range(1, 4)), a[:, 0, None] * b[None, 0, :])
 
 
-def _gtr(frequencies: Array, exchangeabilities: Array) -> Array:
+def _eigenvectors(symmetric: Float[Array, "4 4"]) -> Float[Array, "4 4"]:
+    """As columns, by Jacobi's rotations. Unlike `eigh` they call no library, so the compiled sweep can be stored whole."""
+    first_of_pair, second_of_pair = (jnp.eye(4)[np.tile(index, JACOBI_SWEEPS)] for index in np.triu_indices(4, 1))
+
+    def rotate(carry: tuple[Array, Array], pair: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        matrix, vectors = carry
+        p, q = pair
+        pp, qq, pq = jnp.outer(p, p), jnp.outer(q, q), jnp.outer(p, q)
+        gap = (matrix * (qq - pp)).sum()
+        angle = jnp.arctan2(2 * (matrix * pq).sum() * jnp.where(gap < 0, -1, 1), jnp.abs(gap)) / 2
+        rotation = once(np.eye(4) + (jnp.cos(angle) - 1) * (pp + qq) + jnp.sin(angle) * (pq - pq.T))
+        return (_product(rotation.T, once(_product(matrix, rotation))), _product(vectors, rotation)), None
+
+    return jax.lax.scan(rotate, (symmetric, jnp.eye(4)), (first_of_pair, second_of_pair))[0][1]
+
+
+def _gtr(frequencies: Array, exchangeabilities: Array) -> tuple[Array, Array]:
+    """As `_tn93`. The rate matrix is similar to a symmetric one."""
     rates = exchangeabilities[EXCHANGE] * (1 - np.eye(4)) * frequencies[None, :]
     leaving = rates.sum(1)
-    generator = (rates - jnp.diag(leaving)) / (frequencies * leaving).sum()
-    terms = [generator]
-    for k in range(2, TAYLOR_TERMS + 1):
-        terms.append(_product(terms[-1], generator) / k)
-    return jnp.stack(terms)
+    similarity = jnp.sqrt(frequencies[:, None] / frequencies[None, :])
+    symmetric = (rates - jnp.diag(leaving)) * similarity / (frequencies * leaving).sum()
+    vectors = _eigenvectors(jax.lax.stop_gradient(symmetric))
+    diagonal = once(_product(vectors.T, once(_product(symmetric, vectors))))
+
+    # This adds nothing, but gives the vectors' gradient by first-order perturbation. It stays finite where eigenvalues coincide.
+    fixed = jax.lax.stop_gradient(diagonal)
+    gap = jnp.diag(fixed)[None, :] - jnp.diag(fixed)[:, None]
+    vectors += _product(vectors, (diagonal - fixed) * gap / (gap**2 + LEAST_GAP**2))
+
+    non_zero = np.arange(3) + (np.arange(3) >= jnp.diag(fixed).argmax())
+    vectors = vectors.T[non_zero]
+    return jnp.diag(diagonal)[non_zero], vectors[:, :, None] * vectors[:, None, :] / similarity[None]
 
 
 def process_of(spec: ModelSpec, sites: Sites) -> Process:
@@ -108,8 +133,7 @@ def process_of(spec: ModelSpec, sites: Sites) -> Process:
     if spec.uses("exchangeabilities"):
         one = jnp.ones_like(kappa)
         exchangeabilities = override("exchangeabilities", jnp.stack([one, kappa, one, one, kappa_pyrimidine, one], 1))
-        eigenvalues = jnp.zeros((len(kappa), 0))
-        matrices = jax.vmap(_gtr)(frequencies, exchangeabilities)
+        eigenvalues, matrices = jax.vmap(_gtr)(frequencies, exchangeabilities)
     else:
         eigenvalues, matrices = jax.vmap(_tn93)(frequencies, kappa, kappa_pyrimidine)
     site_rate, weight = _categories(spec, sites)
@@ -122,20 +146,11 @@ def process_of(spec: ModelSpec, sites: Sites) -> Process:
 
 
 def transition_probabilities(process: Process, length: Float[Array, " branch"]) -> Float[Array, "branch category 4 4"]:
-    """For one locus. Both forms build P − I, which keeps short branches exact."""
+    """For one locus. It builds P − I, which keeps short branches exact."""
     distance = length[:, None] * process.rate[None, :]
-    identity = np.eye(4)[None, None]
-    if len(process.eigenvalues):
-        decay = once(jnp.expm1(distance[None] * process.eigenvalues[:, None, None]))
-        return sum(
-            (decay[k, :, :, None, None] * process.matrices[k][None, None] for k in range(3)), jnp.asarray(identity)
-        )
-    # Scaling and squaring: an eigendecomposition has no gradient where eigenvalues coincide.
-    step = jnp.minimum(distance, 50.0)[:, :, None, None] / 2**SQUARINGS
-    change = jnp.zeros((*distance.shape, 4, 4))
-    for k in reversed(range(TAYLOR_TERMS)):
-        change = (change + process.matrices[k][None, None]) * step
-    return identity + jax.lax.fori_loop(0, SQUARINGS, lambda _, x: 2 * x + _product(x, x), change)
+    decay = once(jnp.expm1(distance[None] * process.eigenvalues[:, None, None]))
+    changes = (decay[k, :, :, None, None] * process.matrices[k][None, None] for k in range(3))
+    return sum(changes, jnp.eye(4)[None, None])
 
 
 def branch_rates(process: Process, tree: GeneTree) -> Float[Array, "coalescence 2"]:
@@ -147,7 +162,8 @@ def branch_rates(process: Process, tree: GeneTree) -> Float[Array, "coalescence 
 
 def branch_lengths(process: Process, tree: GeneTree) -> Float[Array, "coalescence 2"]:
     """Of the two branches below each coalescence, before the locus's rate."""
-    length = jnp.where(tree.real[:, None], tree.height[:, None] - tree.node_height[tree.children], 1.0)
+    depth = tree.node_height if tree.depth is None else tree.depth
+    length = jnp.where(tree.real[:, None], depth[tree.capacity :, None] - depth[tree.children], 1.0)
     length *= branch_rates(process, tree)
     if len(tree.pendant):  # in substitutions, whatever the locus's rate
         pendant = jnp.concatenate([tree.pendant, jnp.zeros(len(tree.height))])[tree.children]

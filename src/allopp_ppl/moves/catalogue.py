@@ -2,7 +2,17 @@
 
 from allopp_ppl.moves.genes import flip, recoalesce, stray, stray_clade, stray_depth, stray_outgroup
 from allopp_ppl.moves.hmc import glide, hmc
-from allopp_ppl.moves.species import birth_death, interchange, origin, regraft, rescale, rotate, shift, split_merge
+from allopp_ppl.moves.species import (
+    birth_death,
+    interchange,
+    origin,
+    regraft,
+    rescale,
+    retime,
+    rotate,
+    shift,
+    split_merge,
+)
 
 FILES = (
     recoalesce,
@@ -21,5 +31,6 @@ FILES = (
     birth_death,
     origin,
     stray_depth,
+    retime,
 )
 MOVES = {move.name: move for file in FILES for move in file.MOVES}

@@ -1,4 +1,4 @@
-"""The heights, θ, η and λ as one vector of *entries*, along which the shifts and the glide move."""
+"""The heights, θ and lineage rates, with their hyperparameters, as one vector of *entries*, along which the shifts and the glide move."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +20,8 @@ def shifted_sites(taxa: Taxa) -> list[tuple[str, int]]:
         "theta_hybrid": taxa.max_hybridizations,
         "eta": 1,
         "lambda": 1,
+        "lineage_sd": int(taxa.lineage_rates),
+        "lineage_rate": taxa.lineages * taxa.lineage_rates,
     }
     return [(name, size) for name, size in sizes.items() if size]
 
@@ -45,7 +47,7 @@ def relative_values(taxa: Taxa, state: State) -> Float[Array, " entry"]:
     def relative(name: str) -> Array:
         if name == "hybrid_height":
             return hybrid_odds(taxa, state)
-        return (state.sites[name] * root if name == "lambda" else state.sites[name] / root).reshape(-1)
+        return (state.sites[name] / root ** POWER_OF_SCALE.get(name, 0)).reshape(-1)
 
     return jnp.log(jnp.concatenate([relative(name) for name, _ in shifted_sites(taxa)]))
 

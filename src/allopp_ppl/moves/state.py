@@ -60,6 +60,8 @@ def evaluate(
     are further fields of the `Point`."""
     point = Point(model.shared(state.topology, state.sites), loci, state.genes, **known)
     stale = [term for term in model.terms if term.reads & changed and term not in current]
+    if point.placement is None and sum(term.by_locus and Input.HISTORY in term.reads for term in stale) > 1:
+        point = point._replace(placement=model.place(point.shared.segments, state.genes))
     return state._replace(terms=state.terms | {term.name: term(model, point) for term in stale})
 
 

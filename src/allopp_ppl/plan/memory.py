@@ -34,7 +34,7 @@ def bytes_needed(spec: ModelSpec, plan: Plan, settings: Settings) -> float:
     packing = plan.packing
     nodes = 2 * packing.sequences
     categories = max(locus.gamma_categories for locus in spec.loci)
-    matrices = nodes * categories * 16 * 8 * (24 if spec.uses("exchangeabilities") else 8)
+    matrices = nodes * categories * 16 * 8 * 8
     for_locus = 12 * nodes**2 + 40 * nodes * spec.taxa.nodes + matrices
     partials = nodes * categories * 4 * packing.width * 8 * 4 * (packing.chunks if plan.batched else 1)
     draws = 3 * draw_capacity(spec, packing, settings) * draw_bytes(spec, packing)  # the results hold a few copies

@@ -52,8 +52,8 @@ def shards_for(cores: int, chains: int, loci: int) -> int:
 
 
 def _repays_ancestral_bases(spec: ModelSpec, data: Dataset) -> bool:
-    """Their counts serve one rate for all sites of a locus, and TN93 with its special cases."""
-    if any(map(spec.uses, ("gamma_shape", "invariant_share", "exchangeabilities"))):
+    """Their counts serve every model but one with invariant sites."""
+    if spec.uses("invariant_share"):
         return False
     patterns, sites, partials = np.sum([(len(x.weights), x.sites, x.patterns.size) for x in data.loci], 0)
     return bool(partials >= thresholds.FEWEST_PARTIALS and sites <= thresholds.MOST_SITES_A_PATTERN * patterns)

@@ -138,12 +138,15 @@ def _on_heights_and_thetas(work: Workload) -> dict[str, int]:
         "all thetas, carry": max(1, scales, (work.size + 1) // 2),
         "heights for thetas, carry": scales,
     }
-    if work.spec.taxa.is_network:
+    taxa = work.spec.taxa
+    if taxa.is_network:
         counts |= {
             # It is cheap, but its steps are short.
             "hybridization": between(1, 6 * work.crowding, 2 if work.many_loci else 16),
-            "origin": 2 * work.size * work.many_loci,
+            "origin, same depths" if taxa.lineage_rates else "origin": 2 * work.size * work.many_loci,
         }
+    if taxa.lineage_rates:
+        counts["retime"] = 2
     return counts
 
 

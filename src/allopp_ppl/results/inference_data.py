@@ -10,8 +10,9 @@ import xarray as xr
 from allopp_ppl.data.dataset import Dataset, Locus, Sample
 from allopp_ppl.errors import InputError
 from allopp_ppl.results import subgenomes
+from allopp_ppl.results.subgenomes import BY_SEGMENT
 from allopp_ppl.results.twins import twins_from_segments
-from allopp_ppl.runs.convergence import scalars
+from allopp_ppl.runs.convergence import own_rates, scalars
 from allopp_ppl.spec import HISTORY_SITES, LOCUS_SITES, ModelSpec
 from allopp_ppl.trees.newick import tip_names
 from allopp_ppl.trees.taxa import Taxa, species_order, subgenomes_for
@@ -19,9 +20,8 @@ from allopp_ppl.trees.taxa import Taxa, species_order, subgenomes_for
 RESULT_FORMAT = 2
 Draws = dict[str, np.ndarray]
 AXES = {"frequencies": {"base": list("ACGT")}, "exchangeabilities": {"exchange": ["AC", "AG", "AT", "CG", "CT", "GT"]}}
-OWN_SITES = {*LOCUS_SITES, *HISTORY_SITES, "eta", "lambda"}
+OWN_SITES = {*LOCUS_SITES, *HISTORY_SITES, "eta", "lambda", "lineage_sd"}
 OWN_AXES = {"chain", "draw", "locus", "species", "tip", "tetraploid", "earlier_origin", "base", "exchange"}
-BY_SEGMENT = ("up", "lineage", "segment_height", "segment_theta")
 CONDITIONAL = (
     "Each locus's likelihood is conditional on its own sampled gene tree. It does not predict a locus that is left out, so "
     "az.loo and az.compare mean nothing here."
@@ -32,7 +32,7 @@ def aligned(taxa: Taxa, draws: Draws) -> Draws:
     """With the same names for the subgenomes in every draw, and with the arrays by node of the MUL-tree."""
     shape = draws["parent"].shape[:2]
     names = (*BY_SEGMENT, "parent", "height", "tip_of", "site:theta_tip")
-    flat = {name: draws[name].reshape(-1, *draws[name].shape[2:]) for name in names}
+    flat = {name: draws[name].reshape(-1, *draws[name].shape[2:]) for name in names if name in draws}
     flat = subgenomes.renamed(taxa, flat, subgenomes.align(taxa, flat["parent"], flat["height"]))
     flat |= twins_from_segments(taxa, flat)
     return draws | {name: values.reshape(*shape, *values.shape[1:]) for name, values in flat.items()}
@@ -63,6 +63,8 @@ def _parameters(spec: ModelSpec, data: Dataset, draws: Draws) -> xr.Dataset:
         )
     populations = {"species": species} if taxa.is_network else {"tip": tip_names(species, taxa.subgenomes)}
     variables["theta_tip"] = draws["site:theta_tip"], populations
+    if taxa.lineage_rates:
+        variables["lineage_rate"] = own_rates(taxa, draws), {"species": species}
     if taxa.is_network:
         tips = taxa.first_tip[taxa.diploids :]
         tetraploids = {"tetraploid": species[taxa.diploids :]}
@@ -89,7 +91,7 @@ def _trees(data: Dataset, draws: Draws) -> xr.Dataset:
             name: (draws[name], {"node": None})
             for name in ("parent", "twin", "height", "hybrid_height", "theta_rootward")
         },
-        **{name: (draws[name], {"segment": None}) for name in BY_SEGMENT},
+        **{name: (draws[name], {"segment": None}) for name in BY_SEGMENT if name in draws},
         "tip_of": (draws["tip_of"][:, :, real], {"sequence": sequences}),
         "gene_children": (draws["gene_children"], {**loci, "coalescence": None, "side": None}),
         "gene_height": (draws["gene_height"], {**loci, "coalescence": None}),

@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from allopp_ppl.errors import InputError
-from allopp_ppl.results.inference_data import BY_SEGMENT, RESULT_FORMAT, aligned
+from allopp_ppl.results.inference_data import RESULT_FORMAT, aligned
 from allopp_ppl.results.posterior import Posterior
+from allopp_ppl.results.subgenomes import BY_SEGMENT
 from allopp_ppl.runs.convergence import judge
 
 OF_THE_RUN = ("chains", "warmup", "seed", "target_ess", "draws", "max_time", "device")
@@ -67,7 +68,7 @@ def joined(runs: list[Posterior]) -> xr.DataTree:
     # Each run named the subgenomes in its own way, so they are aligned again.
     trees = groups["trees"]
     posterior = groups["posterior"]
-    draws = {name: trees[name].values for name in (*BY_SEGMENT, "parent", "height", "tip_of")}
+    draws = {name: trees[name].values for name in (*BY_SEGMENT, "parent", "height", "tip_of") if name in trees}
     draws = aligned(first.taxa, {**draws, "site:theta_tip": posterior["theta_tip"].values})
     groups["trees"] = trees.assign(
         {name: (trees[name].dims, values) for name, values in draws.items() if name in trees}

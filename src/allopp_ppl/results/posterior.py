@@ -10,9 +10,11 @@ from jaxtyping import Bool, Float
 
 from allopp_ppl.claims.histories import ARRAYS, Histories
 from allopp_ppl.claims.precision import ess_and_r_hat
-from allopp_ppl.results.inference_data import BY_SEGMENT, data_of
+from allopp_ppl.results.inference_data import data_of
+from allopp_ppl.results.subgenomes import BY_SEGMENT
 from allopp_ppl.runs import format_1
 from allopp_ppl.runs.convergence import MAIN, Evidence, stated_units
+from allopp_ppl.trees.constraints import numbered
 from allopp_ppl.trees.network import Network
 from allopp_ppl.trees.newick import tip_names
 from allopp_ppl.trees.taxa import Taxa, species_order
@@ -41,14 +43,21 @@ class Posterior(Histories):
         self.data = data_of(idata, self.record)
         species = species_order(self.data.subgenomes)
         subgenomes = tuple(self.data.subgenomes[name] for name in species)
-        taxa = Taxa(subgenomes, self.record["max_hybridizations"], self.settings["root"] == "free")
+        taxa = Taxa(
+            subgenomes,
+            self.record["max_hybridizations"],
+            self.settings["root"] == "free",
+            self.settings["lineage_rates"] == "on",
+            tuple(map(species.index, self.settings["outgroup"])),
+            tuple(numbered(split, species) for split in self.settings["splits"]),
+        )
 
         self.groups = {name: group.to_dataset() for name, group in idata.children.items()}
         if "up" not in (trees := self.groups["trees"]):
             old = {name: trees.get(name, trees["height"] * np.nan).values for name in format_1.BY_NODE}
             new = format_1.segments_from_twins(taxa, old)
             self.groups["trees"] = trees.assign(
-                {name: (("chain", "draw", "segment"), new[name]) for name in BY_SEGMENT}
+                {name: (("chain", "draw", "segment"), new[name]) for name in BY_SEGMENT if name in new}
             )
         super().__init__(taxa, species, {name: self.groups["trees"][name].values for name in ARRAYS})
         self.tips = tip_names(species, subgenomes)
@@ -75,15 +84,16 @@ class Posterior(Histories):
     def network(self, draw: int) -> Network:
         tips = self.groups["posterior"]["theta_tip"].values[np.unravel_index(draw, self.shape)]
         tips = tips[self.taxa.species_of_tip] if self.taxa.is_network else tips
-        return Network(
-            self.up[draw], self.lineage[draw], self.segment_height[draw], self.trees("segment_theta")[draw], tips
-        )
+        theta = self.trees("segment_theta")[draw]
+        rate = self.trees("segment_rate")[draw] if self.taxa.lineage_rates else None
+        return Network(self.up[draw], self.lineage[draw], self.segment_height[draw], theta, tips, rate)
 
     def evidence(self) -> Evidence:
         group = self.groups["posterior"]
         units = stated_units(self.mean_rate.reshape(self.shape), self.is_averaged, bool(self.record.get("units")))
         series = {name: group[name].values for name in MAIN if name in group}
-        return Evidence(self, series, "scenarios" not in self.settings["priors"], units)
+        rates = group["lineage_rate"].values if self.taxa.lineage_rates else None
+        return Evidence(self, series, "scenarios" not in self.settings["priors"], units, rates)
 
     def chance(self, holds: Bool[np.ndarray, " draw"], with_error: bool = True) -> dict[str, float]:
         """A probability, and its Monte Carlo standard error."""

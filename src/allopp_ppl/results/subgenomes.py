@@ -15,6 +15,7 @@ from allopp_ppl.trees.clades import tips_below
 from allopp_ppl.trees.taxa import Taxa
 
 ROUNDS = 5
+BY_SEGMENT = ("up", "lineage", "segment_height", "segment_theta", "segment_rate")  # the last only with lineage rates
 Features = Float[np.ndarray, "tree subgenome feature"]
 
 
@@ -96,7 +97,7 @@ def renamed(taxa: Taxa, draws: dict[str, np.ndarray], source: np.ndarray) -> dic
     passages = np.tile(np.arange(taxa.nodes, taxa.segments), (len(source), 1))
     old = np.hstack([renumbering(taxa, draws["parent"], source), passages])
     new = np.argsort(old, 1).astype(np.int16)
-    moved = {name: draws[name][every, old] for name in ("up", "lineage", "segment_height", "segment_theta")}
+    moved = {name: draws[name][every, old] for name in BY_SEGMENT if name in draws}
     lowest = np.full_like(new, taxa.segments)
     np.minimum.at(lowest, (every, moved["lineage"]), np.arange(taxa.segments, dtype=np.int16))
     new_tip = np.pad(new[:, : taxa.tips], ((0, 0), (0, 1)), constant_values=taxa.tips)  # a paralogue stays one

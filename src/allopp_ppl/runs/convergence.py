@@ -5,11 +5,14 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from allopp_ppl.claims.histories import ARRAYS, Histories, by_frequency
 from allopp_ppl.claims.parentage import has_parents
 from allopp_ppl.claims.precision import Series, Verdict, of_probability, of_quantity
-from allopp_ppl.trees.clades import clade_codes, clade_shares
+from allopp_ppl.trees.clades import clade_codes, clade_shares, tips_below
+from allopp_ppl.trees.constraints import breaks
+from allopp_ppl.trees.taxa import Taxa
 
 MAIN = (
     "likelihood",
@@ -20,6 +23,7 @@ MAIN = (
     "zeta",
     "hybridization_height",
     "hybridizations",
+    "lineage_sd",
 )
 THETAS = ("site:theta_tip", "site:theta_rootward", "site:theta_hybrid")
 FIELDS = (
@@ -32,6 +36,8 @@ FIELDS = (
     "site:lambda",
     "site:hybrid_height",
     "site:rate",
+    "site:lineage_sd",
+    "segment_rate",
 )
 STATED = 3  # the answer gives so many topologies, and so many parentages of each polyploid
 RAREST_CLADE = 0.005  # of those that are listed
@@ -47,6 +53,7 @@ class Evidence(NamedTuple):
     series: Mapping[str, Series]  # the log's columns
     any_topology: bool  # whether the prior is known to allow every neighbour of a topology
     units: Mapping[str, Series | float]  # those in which heights are stated, each as a factor on the reference locus's
+    rates: Float[np.ndarray, "chain draw species"] | None = None  # of the species' own lineages
 
 
 def stated_units(mean_rate: Series, is_averaged: bool, has_dates: bool) -> dict[str, Series | float]:
@@ -75,7 +82,29 @@ def scalars(draws: Mapping[str, np.ndarray]) -> dict[str, Series]:
         series["hybridizations"] = np.isfinite(hybrid).sum(-1)
         if hybrid.shape[-1] == 1:
             series["hybridization_height"] = hybrid[..., 0]
+    if "site:lineage_sd" in draws:
+        series["lineage_sd"] = draws["site:lineage_sd"]
     return series
+
+
+def own_rates(taxa: Taxa, draws: Mapping[str, np.ndarray]) -> Float[np.ndarray, "chain draw species"]:
+    """Of each species' own lineage: under AlloppMUL, the mean over its subgenomes."""
+    return np.add.reduceat(draws["segment_rate"][..., : taxa.tips], taxa.first_tip, -1) / np.array(taxa.subgenomes)
+
+
+def extreme_rates(rates: Float[np.ndarray, "chain draw species"]) -> tuple[int, int]:
+    """The fastest species and the slowest, which the answer names."""
+    median = np.median(rates, (0, 1))
+    return int(median.argmax()), int(median.argmin())
+
+
+def _is_held_by_constraint(histories: Histories, draw: int, node: int) -> bool:
+    """Whether a constraint forbids an interchange across the node's stem."""
+    taxa = histories.taxa
+    parent = histories.parent[draw]
+    below = tips_below(parent[None])[0]
+    neighbours = below[parent[node]] & ~below[np.flatnonzero(parent == node)]
+    return bool(breaks(taxa.constraints, taxa.species_of_tip, neighbours).any())
 
 
 def clade_verdicts(evidence: Evidence) -> Iterator[tuple[np.uint64, Series, Verdict]]:
@@ -99,7 +128,13 @@ def clade_verdicts(evidence: Evidence) -> Iterator[tuple[np.uint64, Series, Verd
         presence = found.any(1).reshape(histories.shape)
         is_kept = share > 0.9 and (presence[:, 1:] != presence[:, :-1]).sum() < FEWEST_CHANGES
         shrinks = ((stem[found] < NEAR_ZERO * stem[found].mean()) & crossable[found]).mean() >= OFTEN
-        if evidence.any_topology and is_kept and shrinks:
+        draw, place = np.argwhere(found)[0]
+        if (
+            evidence.any_topology
+            and is_kept
+            and shrinks
+            and not _is_held_by_constraint(histories, draw, taxa.tips + place)
+        ):
             yield code, presence, FROZEN
         else:
             yield code, presence, of_probability("a clade", presence)
@@ -146,6 +181,9 @@ def _events(evidence: Evidence) -> Iterator[tuple[str, np.ndarray]]:
 def verdicts(evidence: Evidence) -> Iterator[Verdict]:
     """The cheapest first."""
     yield from (of_quantity(name, evidence.series[name]) for name in MAIN if name in evidence.series)
+    if (rates := evidence.rates) is not None:
+        species = evidence.histories.species
+        yield from (of_quantity(f"the rate of {species[k]}", rates[..., k]) for k in extreme_rates(rates))
     yield from (verdict for _, _, verdict in clade_verdicts(evidence))
     yield from (of_quantity(name, series) for name, series in _heights(evidence))
     yield from (of_probability(name, holds.reshape(evidence.histories.shape)) for name, holds in _events(evidence))

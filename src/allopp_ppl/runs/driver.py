@@ -111,7 +111,8 @@ class Driver:
         rates = draws.get("site:rate", draws["height"][..., :0])  # the reference locus's is 1
         mean_rate = (1 + rates.sum(-1)) / len(model.spec.loci)
         units = convergence.stated_units(mean_rate, self.is_averaged, self.settings.mutation_rate is not None)
-        return convergence.Evidence(histories, convergence.scalars(draws), model.priors.scenarios is None, units)
+        own = convergence.own_rates(model.spec.taxa, draws) if model.spec.taxa.lineage_rates else None
+        return convergence.Evidence(histories, convergence.scalars(draws), model.priors.scenarios is None, units, own)
 
     def _is_done(self) -> bool:
         if self.position.warming_up:

@@ -51,12 +51,14 @@ def history_of_state(taxa: Taxa, stored: Mapping[str, np.ndarray]) -> tuple[np.n
 
 
 def with_released_model(settings: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 knew one rule for the root, and no strays."""
-    return {"root": "diploids" if settings["model"] == "net" else None, "strays": "off", **settings}
+    """Format 1 knew one rule for the root, and no strays. Format 2 knew no lineage rates and no constraints."""
+    root = "diploids" if settings["model"] == "net" else None
+    return {"root": root, "strays": "off", "lineage_rates": "off", "outgroup": [], "splits": [], **settings}
 
 
 def as_started(settings: Settings, stored: dict[str, Any]) -> Settings:
     """A run goes on under the model that it was started with, whatever the defaults are now."""
     stored = with_released_model(stored)
     root = stored["root"] if settings.model == stored["model"] else None
-    return replace(settings, root=settings.root or root, strays=settings.strays or stored["strays"])
+    switches = {name: getattr(settings, name) or stored[name] for name in ("strays", "lineage_rates")}
+    return replace(settings, root=settings.root or root, **switches)

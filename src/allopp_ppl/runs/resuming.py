@@ -59,9 +59,9 @@ def _check_unchanged(before: dict[str, Any], now: dict[str, Any], folder: str) -
 
 def _identity_in(record: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
     identity = record["identity"]
-    if record["format"] > 1:
-        return identity
     settings = format_1.with_released_model(identity["settings"])
+    if record["format"] > 1:
+        return {**identity, "settings": settings}
     # Format 1 described functions and truncated distributions in other words. Their densities are compared below.
     vague = {name for name, text in settings["priors"].items() if "function " in text or "Truncated" in text}
     settings["priors"] = settings["priors"] | {name: now["settings"]["priors"].get(name) or "set" for name in vague}

@@ -20,6 +20,7 @@ from allopp_ppl.trees.species_tree import Topology
 from allopp_ppl.trees.taxa import Taxa
 
 FIRST_WINDOW = 25
+LARGE_MATRIX = 64  # rows, from which XLA's own product is much the faster
 SETTLING = 20  # sweeps that step sizes need after the last window
 
 
@@ -105,6 +106,8 @@ def _centred(rows: Array, valid: Array) -> Array:
 
 def _product(left: Array, right: Array) -> Array:
     """Of two matrices. XLA unrolls a small `@` into so much code that these few took a tenth of the time to compile."""
+    if len(left) > LARGE_MATRIX:
+        return left @ right
     return (left[:, :, None] * right[None, :, :]).sum(1)
 
 

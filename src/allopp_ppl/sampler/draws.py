@@ -30,6 +30,7 @@ def draw_of(model: Model, chain: Chain) -> Draw:
         name: jnp.where(active[name], value, jnp.nan) if name in active else value
         for name, value in state.sites.items()
     }
+    of_the_data = COALESCENT, model.likelihood
     return {
         **{f"site:{name}": value for name, value in sites.items()},
         "sweep": chain.sweeps,
@@ -40,13 +41,14 @@ def draw_of(model: Model, chain: Chain) -> Draw:
         "lineage": history.lineage.astype(jnp.int16),
         "segment_height": history.height,
         "segment_theta": history.theta,
+        **({"segment_rate": history.rate} if history.rate is not None else {}),
         "origin_height": origin_heights(taxa, state.topology, state.sites) if taxa.is_network else jnp.zeros(0),
         "gene_children": genes.children.astype(jnp.int16),
         "gene_height": jnp.where(genes.real, genes.height, 0.0).astype(jnp.float32),
         "gene_root_height": genes.root_height,
         "branch_deviate": genes.deviate.astype(jnp.float32),
         "tip_of": genes.tip_of.astype(jnp.int16),
-        "log_prior": add(state.terms[term.name].sum() for term in model.terms if term not in (COALESCENT, LIKELIHOOD)),
+        "log_prior": add(state.terms[term.name].sum() for term in model.terms if term not in of_the_data),
         "log_coalescent": state.terms[COALESCENT.name].sum(),
         "log_likelihood": state.terms[LIKELIHOOD.name],
         "acceptance_rate": chain.visit.acceptance,

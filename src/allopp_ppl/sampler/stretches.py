@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from allopp_ppl.data.packing import Loci
+from allopp_ppl.data.packing import Changes, Loci
 from allopp_ppl.model.ancestral import no_changes
 from allopp_ppl.model.joint import Model
 from allopp_ppl.model.likelihood import with_ancestral_bases
+from allopp_ppl.model.placement import with_depths
 from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.chain import Chain
 from allopp_ppl.moves.chance import Key, fold, locus_keys
@@ -39,22 +40,18 @@ def in_stretches(
         )
         return chain._replace(state=state._replace(terms=state.terms | terms))
 
+    def drawn(key: Key, state: State) -> Changes | None:
+        segments = model.segments(state.topology, state.sites)
+        genes = with_depths(segments, state.genes, model.place(segments, state.genes).segment)
+        keys = locus_keys(key, model.shards)
+        return with_ancestral_bases(keys, model.spec, model.plan, loci, model.process(state.sites), genes).changes
+
     def stretch(carry: tuple[Array, Chain]) -> tuple[Array, Chain]:
         start, chain = carry
         end = jnp.minimum(first((jnp.arange(len(rewires)) > start) & (rewires != rewires[start])), steps)
         state = chain.state
         changes = jax.lax.cond(
-            rewires[start],
-            lambda: no_changes(state.genes),
-            lambda: (
-                with_ancestral_bases(
-                    locus_keys(fold(key, start), model.shards),
-                    model.plan,
-                    loci,
-                    model.process(state.sites),
-                    state.genes,
-                ).changes
-            ),
+            rewires[start], lambda: no_changes(model.spec, state.genes), lambda: drawn(fold(key, start), state)
         )
         completed = loci._replace(changes=changes)
         chain = make_moves(start, end, given(completed, chain, rewires[start]), completed)

@@ -19,7 +19,11 @@ from allopp_ppl.simulation import prior_draws
 from allopp_ppl.simulation.history import TrueHistory
 from allopp_ppl.simulation.sequences import Evolution, transitions_by
 from allopp_ppl.spec import LOCUS_SITES, STRAY_SITES, LocusModel
+from allopp_ppl.trees.clades import tips_below
+from allopp_ppl.trees.constraints import breaks
 from allopp_ppl.trees.network import Network
+
+MOST_REJECTIONS = 20_000
 
 
 def named_species(ploidies: Sequence[int]) -> dict[str, int]:
@@ -36,7 +40,8 @@ def prior_model(
     if len(ploidies) > 200 or any(ploidy not in range(2, 17) for ploidy in ploidies):
         raise InputError(f"--ploidies is {list(ploidies)}. Give up to 200 numbers from 2 to 16.")
     outline = Dataset(named_species(ploidies), tuple(Locus(f"{k:09}", (), ()) for k in range(loci)))
-    return choose_model(outline, Settings(substitution=substitution, **settings), resolve_priors(priors))
+    settings = {"substitution": substitution, "lineage_rates": "off", **settings}
+    return choose_model(outline, Settings(**settings), resolve_priors(priors))
 
 
 def evolution_from(model: LocusModel, values: Mapping[str, Any]) -> Evolution:
@@ -57,14 +62,22 @@ def _network(rng: np.random.Generator, model: Model, rate: float) -> Network:
     spec = model.spec
     priors = model.priors
     taxa = model.spec.taxa
-    if spec.species_prior == "yule":
-        return prior_draws.yule(rng, taxa, rate)
-    if spec.species_prior == "birth-death":
-        return prior_draws.birth_death(rng, taxa, rate, priors.scenarios)
     number = taxa.max_hybridizations
     if spec.infer_hybridizations:
         number = 1 + int(rng.choice(number, p=number_prior(taxa, priors.number_of_hybridizations)))
-    return prior_draws.events(rng, taxa, rate, number)
+    for _ in range(MOST_REJECTIONS):
+        if spec.species_prior == "yule":
+            network = prior_draws.yule(rng, taxa, rate)
+        elif spec.species_prior == "birth-death":
+            network = prior_draws.birth_death(rng, taxa, rate, priors.scenarios)
+        else:
+            network = prior_draws.events(rng, taxa, rate, number)
+        if (
+            not taxa.constraints
+            or not breaks(taxa.constraints, taxa.species_of_tip, tips_below(network.parent[None])).any()
+        ):
+            return network
+    raise InputError("The prior meets these constraints too seldom to draw from. Give the network itself, as Newick.")
 
 
 def draw_from_prior(rng: np.random.Generator, model: Model) -> tuple[TrueHistory, list[Evolution], dict[str, Any]]:
@@ -85,6 +98,7 @@ def draw_from_prior(rng: np.random.Generator, model: Model) -> tuple[TrueHistory
         eta = float(sample("eta"))
         rate = float(sample("lambda_"))
         strays = {name: float(sample(name)) for name in STRAY_SITES if spec.strays}
+        spread = {"lineage_sd": float(sample("lineage_sd"))} if spec.taxa.lineage_rates else {}
         at_loci = {
             name: dict(
                 zip(spec.loci_with(name), sample(PRIOR_OF_SITE.get(name, name), len(spec.loci_with(name))), strict=True)
@@ -95,8 +109,10 @@ def draw_from_prior(rng: np.random.Generator, model: Model) -> tuple[TrueHistory
     thetas = prior_draws.draw_thetas(
         rng, history.network, eta, (priors.tip_shape, priors.rootward_shape, priors.hybrid_shape)
     )
+    if spread:
+        prior_draws.draw_rates(rng, history.network, spread["lineage_sd"])
     evolutions = [
         evolution_from(locus, {name: values[index] for name, values in at_loci.items() if index in values})
         for index, locus in enumerate(spec.loci)
     ]
-    return history, evolutions, {"eta": eta, "lambda": rate, "zeta": float(np.log(thetas).mean()), **strays}
+    return history, evolutions, {"eta": eta, "lambda": rate, "zeta": float(np.log(thetas).mean()), **strays, **spread}

@@ -16,6 +16,7 @@ class Genealogy(NamedTuple):
 
     children: Int[np.ndarray, "coalescence 2"]
     height: Float[np.ndarray, " node"]
+    rate: Float[np.ndarray, " node"] | float = 1.0  # the mean of the lineages' rates along the branch above
 
 
 def _next_coalescence(rng: np.random.Generator, stretch: Stretch, now: float, lineages: int) -> float:
@@ -77,7 +78,7 @@ def _coalescent(rng: np.random.Generator, history: TrueHistory, tip_of: Sequence
     return linear_coalescent(rng, history.stretches, history.parent, tip_of)
 
 
-def draw_genealogy(rng: np.random.Generator, history: TrueHistory, tip_of: Sequence[int]) -> Genealogy:
+def _with_paralogues(rng: np.random.Generator, history: TrueHistory, tip_of: Sequence[int]) -> Genealogy:
     """The tip after the last is that of the paralogues. They join one by one, above the root and all other coalescences."""
     n = len(tip_of)
     is_paralogue = np.equal(tip_of, history.taxa.tips)
@@ -96,3 +97,17 @@ def draw_genealogy(rng: np.random.Generator, history: TrueHistory, tip_of: Seque
         children.append([top, waiting.pop()])
         top = len(height) - 1
     return Genealogy(np.array(children), np.array(height))
+
+
+def draw_genealogy(rng: np.random.Generator, history: TrueHistory, tip_of: Sequence[int]) -> Genealogy:
+    genealogy = _with_paralogues(rng, history, tip_of)
+    if history.network.rate is None:
+        return genealogy
+    height = genealogy.height.tolist()
+    tips = list(tip_of)  # for each node, one whose path runs through it
+    rate = np.ones(len(height))
+    for top, children in zip(height[len(tip_of) :], genealogy.children.tolist(), strict=True):
+        for child in children:
+            rate[child] = history.substitutions(tips[child], height[child], top) / (top - height[child])
+        tips.append(tips[children[0]])
+    return genealogy._replace(rate=rate)

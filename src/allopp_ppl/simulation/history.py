@@ -18,6 +18,7 @@ class Stretch(NamedTuple):
     top: float
     theta_bottom: float
     theta_top: float
+    rate: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,20 @@ class TrueHistory:
                 start = network.theta_tip[node] if node < self.taxa.tips else network.theta[network.under(node)].sum()
             if node == network.root:
                 return Stretch(network.height[node], np.inf, start, start)
-            return Stretch(network.height[node], network.height[network.up[node]], start, end)
+            rate = 1.0 if network.rate is None else network.rate[node]  # θ is in the lineage's own substitutions
+            return Stretch(network.height[node], network.height[network.up[node]], start / rate, end / rate, rate)
 
         return [list(map(stretch, network.branch(node))) for node in range(self.taxa.nodes)]
+
+    def substitutions(self, tip: int, low: float, high: float) -> float:
+        """Between two heights on the path from a tip. The paralogues' tip, which comes after the last, has the root's rate of 1."""
+        excess = 0.0
+        node = tip if tip < self.taxa.tips else self.network.root
+        while node != self.network.root:
+            for each in self.stretches[node]:
+                excess += (each.rate - 1) * max(min(high, each.top) - max(low, each.bottom), 0.0)
+            node = self.parent[node]
+        return high - low + excess
 
     def newick(self) -> str:
         return with_lengths(self.parent, self.height, tree_labels(self.tips))

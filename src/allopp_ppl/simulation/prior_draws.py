@@ -89,6 +89,11 @@ def events(rng: Rng, taxa: Taxa, rate: float, hybridizations: int) -> Network:
     return network
 
 
+def draw_rates(rng: Rng, network: Network, spread: float) -> None:
+    """Give each lineage of a history its rate."""
+    network.rate = rng.lognormal(0, spread, len(network.up))[network.lineage]
+
+
 def draw_thetas(rng: Rng, network: Network, eta: float, shapes: tuple[float, float, float]) -> list[float]:
     """Give a history its population sizes, and return the free ones."""
     free: list[float] = []

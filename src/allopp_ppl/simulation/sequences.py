@@ -75,7 +75,8 @@ def draw_sequences(
     extra = np.zeros(len(deviates))
     if pendant is not None:
         extra[: len(pendant)] = pendant / evolution.rate
-    tree = _tree_sequence(genealogy, np.exp(evolution.clock_sd * deviates - evolution.clock_sd**2 / 2), extra, sites)
+    stretch = genealogy.rate * np.exp(evolution.clock_sd * deviates - evolution.clock_sd**2 / 2)
+    tree = _tree_sequence(genealogy, stretch, extra, sites)
     mutated = msprime.sim_mutations(
         tree, rate_map, model=model, random_seed=rng.integers(1, 2**32), record_provenance=False
     )

@@ -20,6 +20,7 @@ from allopp_ppl.settings import HYBRIDIZATIONS, NETWORK_PRIOR, PRIORS, ROOT, SPE
 from allopp_ppl.simulation.genealogy import Genealogy, draw_genealogy
 from allopp_ppl.simulation.history import TrueHistory
 from allopp_ppl.simulation.networks import history_of
+from allopp_ppl.simulation.prior_draws import draw_rates
 from allopp_ppl.simulation.sequences import Evolution, draw_sequences, transitions_by
 from allopp_ppl.simulation.strays import StrayRates, draw_pendants, draw_sources
 from allopp_ppl.spec import STRAY_SITES, LocusModel, parse_locus_model
@@ -129,6 +130,8 @@ def simulate_loci(
         "strays": {},
         "loci": {},
     }
+    if network.rate is not None:
+        truth["lineage_rates"] = dict(zip(tips, network.rate[: len(tips)].tolist(), strict=True))
     for number, (evolution, length) in enumerate(zip(evolutions, sites, strict=True), 1):
         name = f"locus{number:0{max(3, len(str(len(sites))))}}"
         tip_of = draw_samples(rng, history, design)
@@ -189,6 +192,7 @@ def simulate(
     gamma_shape: Annotated[float, WHERE_USED] = 0.5,
     invariant_share: Annotated[float, WHERE_USED] = 0.3,
     clock_sd: Annotated[float, WHERE_USED] = 0.5,
+    lineage_sd: Annotated[float, Option("give each lineage a rate, with this spread of their logs", "X")] = 0.0,
     missing: Annotated[float, MISSING] = 0.0,
     alleles: Annotated[bool, Option("two sequences from each subgenome of a polyploid")] = False,
     ploidies: Annotated[Sequence[int], Option("of the species, for a draw from the prior", "N")] = (2, 2, 4),
@@ -225,6 +229,7 @@ def simulate(
         check_number(name, number, 0.01 if name == "gamma_shape" else 1e-9, 100, whole=False)
     for name, number in (("missing", missing), ("invariant_share", invariant_share), *strays._asdict().items()):
         check_number(name, number, 0, 0.99, whole=False)
+    check_number("lineage_sd", lineage_sd, 0, 3, whole=False)
     check_choice("populations", populations, ("linear", "constant"))
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
     check_number("seed", seed, 0)
@@ -248,6 +253,10 @@ def simulate(
         history = replace(history_of(str(network), theta), constant=populations == "constant")
         drawn = {"theta": theta}
         evolutions = [_evolution(locus_model, kappa, gamma_shape, invariant_share, clock_sd)] * loci
+
+    if lineage_sd:
+        draw_rates(rng, history.network, lineage_sd)
+        drawn["lineage_sd"] = lineage_sd
 
     # The loci, with lengths that are uniform on the log scale.
     drawn_sites = np.exp(rng.uniform(np.log(min(lengths)), np.log(max(lengths)), loci)).round().astype(int).tolist()

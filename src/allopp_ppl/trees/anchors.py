@@ -28,10 +28,15 @@ def no_anchors(taxa: Taxa) -> Anchors:
     return Anchors._make(jnp.zeros(size, jnp.uint64) for size in sizes)
 
 
+def tip_sums(taxa: Taxa, topology: Topology) -> UInt64[Array, " node"]:
+    """A code of the tips below each node: the sum of a random number for each."""
+    of_tip = np.random.default_rng(0).integers(1, 2**56, size=taxa.tips, dtype=np.uint64)
+    return once((topology.above[: taxa.tips] * of_tip[:, None]).sum(0))
+
+
 def _codes(taxa: Taxa, topology: Topology) -> Anchors:
     """A θ that two children share goes by their parent. Hybridizations in a row differ in the strands that they part."""
-    of_tip = np.random.default_rng(0).integers(1, 2**56, size=taxa.tips, dtype=np.uint64)
-    clade = once((topology.above[: taxa.tips] * of_tip[:, None]).sum(0))
+    clade = tip_sums(taxa, topology)
     by_node = (
         clade,
         jnp.where(topology.sampled, clade, clade[topology.up] + 1),

@@ -26,6 +26,7 @@ class GeneTree(NamedTuple):
     slot: Int[Array, "*locus coalescence"] | None = (
         None  # each one's number when its partials were stored, in `path_pruning`
     )
+    depth: Float[Array, "*locus node"] | None = None  # where lineages have rates, while a likelihood is computed
 
     @property
     def capacity(self) -> int:
@@ -49,8 +50,11 @@ class GeneTree(NamedTuple):
 
     @property
     def length(self) -> Float[Array, "*locus"]:
-        """Each coalescence tops two branches and, but for the root, is the foot of one."""
-        return jnp.where(self.real, self.height, 0.0).sum(-1) + self.root_height
+        """Each coalescence tops two branches and, but for the root, is the foot of one. By depths, if it has them."""
+        if self.depth is None:
+            return jnp.where(self.real, self.height, 0.0).sum(-1) + self.root_height
+        tips, inner = jnp.split(jnp.where(self.real_node, self.depth, 0.0), [self.capacity], -1)
+        return inner.sum(-1) + inner.max(-1) - tips.sum(-1)
 
     @property
     def root_height(self) -> Float[Array, "*locus"]:

@@ -20,6 +20,7 @@ class Network:
     height: Float[np.ndarray, " node"]
     theta: Float[np.ndarray, " node"]
     theta_tip: Float[np.ndarray, " tip"]
+    rate: Float[np.ndarray, " node"] | None = None
 
     @property
     def root(self) -> int:

@@ -2,6 +2,9 @@
 
 The *level* of a point is Λ = ∫dt/θ from the species root to it, negative below the root. One pair of lineages coalesces
 at rate 1 in levels, and two paths agree on the level wherever they run together.
+
+Where lineages have rates, the *depth* of a point is the root's height less ∫rate·dt from there up to the root. A gene branch is as
+long as its two ends differ in depth. Each θ of a history is in its own lineage's substitutions, and the table's is in time.
 """
 
 from typing import NamedTuple
@@ -33,6 +36,8 @@ class Segments(NamedTuple):
     tip_level: Float[Array, " tip"]
     on_path: Bool[Array, "tip segment"]
     ancestor: Int[Array, "tip tip"]  # the segment in which two tips' paths first meet
+    rate: Float[Array, " segment"] | None = None  # if lineages have rates; the root's is 1
+    offset: Float[Array, " segment"] | None = None  # the depth is this + rate × height
 
 
 def _log1p_over(z: Array) -> Array:
@@ -58,6 +63,12 @@ def segments_of(taxa: Taxa, topology: Topology, history: History, paralogues: bo
     theta = jnp.concatenate([history.theta_tip, history.theta[topology.children].sum(1), history.theta[taxa.nodes :]])
     length = jnp.where(endless, bottom, top - bottom)
     slope = jnp.where(bounded, history.theta - theta, 0.0) / length
+    rate = offset = None
+    if history.rate is not None:
+        rate = jnp.where(bounded, history.rate, 1.0)
+        offset = jnp.where(topology.above, ((1 - rate) * length)[None, :], 0.0).sum(1) + (1 - rate) * bottom
+        theta /= rate
+        slope /= rate
     span = jnp.where(bounded, _climb(length, theta, slope)[0], 0.0)
     level = -jnp.where(topology.above, span[None, :], 0.0).sum(1)
     by_tip = jnp.arange(m), level[:m], topology.above[:m], topology.ancestor
@@ -73,7 +84,15 @@ def segments_of(taxa: Taxa, topology: Topology, history: History, paralogues: bo
     )
     top = jnp.where(endless, jnp.inf, top)
     sizes = theta, jnp.log(theta), slope
-    return once(Segments(bottom, length, top, *sizes, span, level, ends, topology.up, topology.above, *by_tip))
+    paths = topology.up, topology.above, *by_tip
+    return once(Segments(bottom, length, top, *sizes, span, level, ends, *paths, rate, offset))
+
+
+def depth_in(segments: Segments, segment: Array, height: Array) -> Array:
+    """Under one rate for all lineages, that is the height."""
+    if segments.rate is None or segments.offset is None:
+        return height
+    return segments.offset[segment] + segments.rate[segment] * height
 
 
 def locate(segments: Segments, tip: Int[Array, " point"], height: Float[Array, " point"]) -> Int[Array, " point"]:

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from allopp_ppl.trees.arrays import ancestry, first, invert, ranks
+from allopp_ppl.trees.constraints import breaks
 from allopp_ppl.trees.taxa import Taxa
 
 Sites = dict[str, Array]
@@ -28,6 +29,9 @@ class History(NamedTuple):
     height: Float[Array, " node"]
     theta: Float[Array, " node"]  # at the top of the branch above
     theta_tip: Float[Array, " tip"]
+    rate: Float[Array, " node"] | None = (
+        None  # of the branch above, if lineages have rates. The root's acts on nothing.
+    )
 
 
 class Slots(NamedTuple):
@@ -117,7 +121,8 @@ def arrange(taxa: Taxa, history: History) -> tuple[Topology, History]:
     up = rank[history.up[order]]
     lineage = first(together)
     strands = together.sum(1)
-    history = History(up, lineage, history.height[order], history.theta[order], history.theta_tip)
+    rate = None if history.rate is None else history.rate[order]
+    history = History(up, lineage, history.height[order], history.theta[order], history.theta_tip, rate)
 
     # A node is sampled if it reaches a tip without crossing a hybridization.
     sampled = (above[:m] & (crossed[:m, None] == crossed[None, :])).any(0) & ~passage
@@ -152,6 +157,23 @@ def arrange(taxa: Taxa, history: History) -> tuple[Topology, History]:
     return topology, history
 
 
+def rate_slots(taxa: Taxa, topology: Topology) -> Slots:
+    """A lineage's rate goes by what lies at its foot: a tip's population, a speciation's height, or a hybridization."""
+    parts = [
+        jnp.asarray(taxa.species_of_tip) if taxa.is_network else jnp.arange(taxa.tips),
+        taxa.populations + topology.heights.of_node[taxa.tips : taxa.nodes],
+    ]
+    if taxa.is_network:
+        event = topology.hybrids.of_node[taxa.nodes :]
+        is_second_leg = topology.lineage[taxa.nodes :] != topology.lineage[topology.hybrids.owner[event]]
+        parts.append(taxa.populations + taxa.inner_heights + 2 * event + is_second_leg)
+    of_node = jnp.concatenate(parts)
+    in_use = has_parent(topology.up) | ~is_passage(taxa)
+    owner = first((of_node[None, :] == jnp.arange(taxa.lineages)[:, None]) & in_use[None, :])
+    active = [jnp.ones(taxa.populations, bool), topology.heights.active, jnp.repeat(topology.hybrids.active, 2)]
+    return Slots(of_node, owner, jnp.concatenate(active))
+
+
 def free_values(taxa: Taxa, topology: Topology, history: History) -> Sites:
     """The model's sites. The root's is the first `node_height`; slots that are not in use hold 1."""
 
@@ -166,6 +188,8 @@ def free_values(taxa: Taxa, topology: Topology, history: History) -> Sites:
     if taxa.is_network:
         sites["hybrid_height"] = gather(history.height, topology.hybrids)
         sites["theta_hybrid"] = gather(history.theta[topology.under], topology.hybrids)
+    if history.rate is not None:
+        sites["lineage_rate"] = gather(history.rate, rate_slots(taxa, topology))
     return sites
 
 
@@ -178,6 +202,8 @@ def active_slots(taxa: Taxa, topology: Topology) -> dict[str, Bool[Array, " slot
         "theta_rootward": topology.rootward.active,
         "theta_hybrid": topology.hybrids.active,
     }
+    if taxa.lineage_rates:
+        active["lineage_rate"] = rate_slots(taxa, topology).active
     return {name: mask for name, mask in active.items() if len(mask)}
 
 
@@ -198,10 +224,16 @@ def spread(taxa: Taxa, topology: Topology, sites: Sites) -> History:
     if taxa.is_network:
         theta = jnp.where(ends_in_hybridization(taxa, up), sites["theta_hybrid"][topology.hybrids.of_node[up]], theta)
         theta_tip = theta_tip[taxa.species_of_tip]
-    return History(up, topology.lineage, node_heights(taxa, topology, sites), theta, theta_tip)
+    rate = sites["lineage_rate"][rate_slots(taxa, topology).of_node] if taxa.lineage_rates else None
+    return History(up, topology.lineage, node_heights(taxa, topology, sites), theta, theta_tip, rate)
 
 
 def is_valid(taxa: Taxa, topology: Topology, history: History) -> Bool[Array, ""]:
-    """Whether the heights are in order and the root is one that the model allows."""
-    in_order = ((history.height < history.height[topology.up]) | ~has_parent(topology.up)).all()
-    return in_order if taxa.free_root else in_order & topology.sampled[topology.children[-1]].all()
+    """Whether the heights are in order, the root is one that the model allows, and the constraints are met."""
+    valid = ((history.height < history.height[topology.up]) | ~has_parent(topology.up)).all()
+    if not taxa.free_root:
+        valid &= topology.sampled[topology.children[-1]].all()
+    if taxa.constraints:
+        clades = topology.above[: taxa.tips, taxa.tips : taxa.nodes].T
+        valid &= ~breaks(taxa.constraints, taxa.species_of_tip, clades).any()
+    return valid

@@ -1,9 +1,11 @@
-"""The tips of the MUL-tree. Nothing here imports JAX."""
+"""The tips of the MUL-tree, and the histories that they may have. Nothing here imports JAX."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Int
+
+from allopp_ppl.trees.constraints import Split
 
 
 @dataclass(frozen=True)
@@ -13,6 +15,14 @@ class Taxa:
     subgenomes: tuple[int, ...]
     max_hybridizations: int  # 0 for AlloppMUL
     free_root: bool = False  # if not, the root of a network has a sampled diploid on both sides
+    lineage_rates: bool = False  # whether each lineage has a rate of its own
+    outgroups: tuple[int, ...] = ()  # diploids that lie outside a clade of all other species
+    splits: tuple[Split, ...] = ()  # of diploids, which the history must have
+
+    @property
+    def constraints(self) -> tuple[Split, ...]:
+        ingroup = tuple(species for species in range(len(self.subgenomes)) if species not in self.outgroups)
+        return (Split(ingroup, self.outgroups), *self.splits) if self.outgroups else self.splits
 
     @property
     def is_network(self) -> bool:
@@ -73,6 +83,11 @@ class Taxa:
     def inner_heights(self) -> int:
         """The most free heights that the inner nodes can have."""
         return self.populations - 1 + self.max_hybridizations
+
+    @property
+    def lineages(self) -> int:
+        """The most that a history can have: one above each tip's population and each speciation, and the legs."""
+        return self.populations + self.inner_heights + 2 * self.max_hybridizations
 
     @property
     def species_of_tip(self) -> Int[np.ndarray, " tip"]:

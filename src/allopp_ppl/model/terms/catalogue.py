@@ -1,6 +1,6 @@
 """Every term of the target. To add one, write its file and list it here."""
 
-from allopp_ppl.model.terms import standard
+from allopp_ppl.model.terms import lineage_rates, standard
 
 # The dearest comes last: a proposal that one term rules out is not shown to those after it.
 TERMS = (
@@ -9,4 +9,5 @@ TERMS = (
     standard.ASSIGNMENT,
     standard.BRANCH_RATES,
     standard.LIKELIHOOD,
+    lineage_rates.RATED_LIKELIHOOD,
 )

@@ -43,7 +43,12 @@ PRIOR = Term("prior", Input.PARAMETERS, at_point=_prior)
 
 # These two need no `at_locus`: an SPR draws from the coalescent itself, and `path_pruning` is the likelihood of one locus.
 COALESCENT = Term("coalescent", Input.HISTORY | Input.GENE_TREES | Input.ASSIGNMENT, at_point=_coalescent)
-LIKELIHOOD = Term("likelihood", Input.LOCUS_PARAMETERS | Input.GENE_TREES | Input.SEQUENCES, at_point=_likelihood)
+LIKELIHOOD = Term(
+    "likelihood",
+    Input.LOCUS_PARAMETERS | Input.GENE_TREES | Input.SEQUENCES,
+    at_point=_likelihood,
+    applies=lambda spec: not spec.taxa.lineage_rates,
+)
 
 # Without strays, all allowed assignments are alike.
 ASSIGNMENT = Term(

@@ -27,7 +27,7 @@ class Input(Flag):
     """The parts of a state. A term reads some and a move changes some; where the two meet, the term is computed again."""
 
     NOTHING = 0
-    HISTORY = auto()  # the species history: its topology, heights and θ, with η and λ
+    HISTORY = auto()  # the species history: its topology, heights, θ and lineage rates, with their hyperparameters
     LOCUS_PARAMETERS = auto()  # clock rates and substitution models
     OTHER_PARAMETERS = auto()  # the rates of strays, and a user's own sites
     GENE_TREES = auto()  # their topologies, heights and branch rates
@@ -37,7 +37,7 @@ class Input(Flag):
 
 
 def input_of(site: str) -> Input:
-    if site in (*HISTORY_SITES, "eta", "lambda"):
+    if site in (*HISTORY_SITES, "eta", "lambda", "lineage_sd"):
         return Input.HISTORY
     return Input.LOCUS_PARAMETERS if site in LOCUS_SITES else Input.OTHER_PARAMETERS
 

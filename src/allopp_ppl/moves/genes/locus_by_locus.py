@@ -21,11 +21,12 @@ from allopp_ppl.model.terms.standard import COALESCENT, LIKELIHOOD
 from allopp_ppl.model.terms.term import Locus, Point, Shared, Term, loci_of
 from allopp_ppl.moves import state as metropolis
 from allopp_ppl.moves.chance import fold, uniforms
-from allopp_ppl.moves.genes.rejoin import Levelled, levelled
+from allopp_ppl.moves.genes.rejoin import Levelled, in_substitutions, levelled
 from allopp_ppl.moves.move import Turn
 from allopp_ppl.moves.state import State, Tally, Terms, evaluate
 from allopp_ppl.trees.arrays import add, as_one_kernel, at, once, select, set_at
 from allopp_ppl.trees.gene_tree import sort_by_height
+from allopp_ppl.trees.segments import Segments
 
 
 class Tries(NamedTuple):
@@ -54,17 +55,22 @@ def _decided(before: Outcome, uniform: Array, proposal: Levelled, terms: Terms, 
     return Outcome(*select(accepted, (proposal, terms), (before.walker, before.terms)), tally)
 
 
+def _rated_segments(shared: Shared) -> Segments | None:
+    return None if shared.segments.rate is None else shared.segments
+
+
 def _all_at_once(turn: Turn, tries: Tries, terms: list[Term], shared: Shared, start: Outcome) -> Outcome:
     model = turn.model
     process = model.process(shared.sites)
-    others = [term for term in terms if term is not LIKELIHOOD]
+    others = [term for term in terms if term is not model.likelihood]
 
     def step(index: Array, outcome: Outcome) -> Outcome:
         uniform = once(jax.vmap(lambda key: uniforms(fold(key, index), 1 + tries.uniforms))(turn.locus_keys()))
         propose = jax.vmap(tries.propose, (None, 0, 0, 0))
         proposal, log_hastings = propose(tries.shared, tries.own, outcome.walker, uniform[:, 1:])
         values = {term.name: term(model, Point(shared, turn.loci, proposal.tree)) for term in others}
-        values[LIKELIHOOD.name] = model.log_likelihood(turn.loci, process, proposal.tree)
+        trees = jax.vmap(in_substitutions, (None, 0))(_rated_segments(shared), proposal)
+        values[LIKELIHOOD.name] = model.log_likelihood(turn.loci, process, trees)
         return _decided(outcome, uniform[:, 0], proposal, values, log_hastings)
 
     return jax.lax.fori_loop(0, model.shards.whole(tries.steps).min(), step, start)
@@ -91,9 +97,9 @@ def _one_by_one(turn: Turn, tries: Tries, terms: list[Term], shared: Shared, sta
     by_locus = turn.locus_keys(), tries.own, process, spans, tries.steps, samples
     read = {term.name: shared.only(term.reads) for term in terms if term.name in others}
 
-    def loop(
-        total: Array, given: Any, read: dict[str, Shared], by_locus: Any, chunks: Chunk, start: Outcome
-    ) -> Outcome:
+    def loop(total: Array, for_all_loci: tuple, by_locus: Any, chunks: Chunk, start: Outcome) -> Outcome:
+        given, read, segments = for_all_loci
+
         # The outer loop takes one locus's rows out of the tables, makes its tries, and writes the rows back.
         def at_locus(locus: Array, carry: tuple[Outcome, Pruned]) -> tuple[Outcome, Pruned]:
             every, pruned = carry
@@ -107,7 +113,8 @@ def _one_by_one(turn: Turn, tries: Tries, terms: list[Term], shared: Shared, sta
                 uniform = once(uniforms(fold(key, index), 1 + tries.uniforms))
                 proposal, log_hastings = once(tries.propose(given, own, outcome.walker, uniform[1:]))
                 proposal = once(select((index >= 0) & (log_hastings > -jnp.inf), proposal, outcome.walker))
-                pruned, likelihood = prune_changes(pruned, process, proposal.tree, chunks, span[0], span[1])
+                tree = in_substitutions(segments, proposal)
+                pruned, likelihood = prune_changes(pruned, process, tree, chunks, span[0], span[1])
                 values = {
                     name: once(term(model, read[name], Locus._make((*samples, proposal.tree))))
                     for name, term in others.items()
@@ -127,7 +134,9 @@ def _one_by_one(turn: Turn, tries: Tries, terms: list[Term], shared: Shared, sta
         return jax.lax.fori_loop(0, total, at_locus, (start, space))[0]
 
     chunks = Chunk(loci.codes, loci.weights, invariant)
-    return as_one_kernel(loop, jnp.asarray(count), tries.shared, read, by_locus, chunks, start)
+    return as_one_kernel(
+        loop, jnp.asarray(count), (tries.shared, read, _rated_segments(shared)), by_locus, chunks, start
+    )
 
 
 def try_on_genes(turn: Turn, tries: Tries, state: State, shared: Shared, by_path: bool) -> tuple[State, Tally]:

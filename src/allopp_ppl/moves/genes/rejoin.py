@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from allopp_ppl.model.coalescent import log_paralogues_last
+from allopp_ppl.model.placement import with_depths
 from allopp_ppl.trees.arrays import choose, once, put
 from allopp_ppl.trees.gene_tree import (
     GeneTree,
@@ -17,7 +18,7 @@ from allopp_ppl.trees.gene_tree import (
     reorder,
     representatives,
 )
-from allopp_ppl.trees.segments import Segments, first_arrival, to_height, to_level
+from allopp_ppl.trees.segments import Segments, first_arrival, locate, to_height, to_level
 
 PATIENCE = 3.0  # the mean wait next door, in levels; the coalescent's is 1
 
@@ -35,6 +36,14 @@ def levelled(segments: Segments, tree: GeneTree) -> Levelled:
     inner, _ = to_level(segments, tip[tree.capacity :], tree.height)
     level = jnp.concatenate([segments.tip_level[tree.tip_of], inner])
     return Levelled(tree, tip, level, parents(tree), log_paralogues_last(segments, tree))
+
+
+def in_substitutions(segments: Segments | None, current: Levelled) -> GeneTree:
+    """The tree with its depths. `segments` are needed only where lineages have rates."""
+    tree = current.tree
+    if segments is None:
+        return tree
+    return with_depths(segments, tree, locate(segments, current.tip[tree.capacity :], tree.height))
 
 
 def _next_door(

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from allopp_ppl.model.strays import at_home
-from allopp_ppl.model.terms.standard import LIKELIHOOD
 from allopp_ppl.moves import state as metropolis
 from allopp_ppl.moves.move import Turn
 from allopp_ppl.moves.state import State, Tally, evaluate, log_ratios, select_loci
@@ -29,10 +28,11 @@ def decide_rerooting(
     uniform: Float[Array, " locus"],
     log_hastings: Float[Array, " locus"],
     log_prior_ratio: Float[Array, " locus"] | float = 0.0,
+    keeps_likelihood: bool = True,
 ) -> tuple[State, Bool[Array, " locus"], Tally]:
     """Locus by locus. The sites, and the terms above the gene trees, stay those of `state`."""
     model = turn.model
-    current = [LIKELIHOOD, *(term for term in model.terms if not term.by_locus)]
+    current = [term for term in model.terms if not term.by_locus] + [model.likelihood] * keeps_likelihood
     proposed = evaluate(model, turn.loci, proposed, turn.changes, current)
     change = log_ratios(proposed.terms, state.terms)[1] + log_prior_ratio
     accepted, tally = metropolis.decide(uniform, jnp.where(log_hastings > -jnp.inf, change, -jnp.inf), log_hastings)

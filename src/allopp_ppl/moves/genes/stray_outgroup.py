@@ -1,9 +1,9 @@
 """Make a gene tree's outgroup a paralogue, or end that, with the unrooted tree kept as it is in substitutions.
 
 Among very few sequences, one stray decides the clock rate: the locus may be slow with a paralogue, or fast without one. Under a strict
-clock the likelihood is the same, so the move needs no pruning. The outgroup joins at a new height t above the species root, a
-paralogue's own length gets a uniform share u of its distance m to the others, and the rate follows. One other sequence gets a new
-source too.
+clock the likelihood is the same, so the move needs no pruning unless lineages have rates. The outgroup joins at a new height t above
+the species root, a paralogue's own length gets a uniform share u of its distance m to the others, and the rate follows. One other
+sequence gets a new source too.
 
 The move keeps m, and a = rate × height for the k other coalescences. Without a paralogue, (rate, heights) → (a, m, t) has the
 Jacobian 2·t·rateᵏ. With one, (rate, heights, pendant) → (a, m, t, u) has that over m.
@@ -99,7 +99,10 @@ def reroot(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     # Each locus decides as if its rate had no prior but its own.
     proposed = with_rates(state._replace(genes=genes), new_rate)
     log_prior_ratio = _log_prior_ratio(model, new_rate, rate)
-    decided, accepted, tally = decide_rerooting(turn, state, proposed, uniform[:, 0], log_hastings, log_prior_ratio)
+    ratios = log_hastings, log_prior_ratio
+    decided, accepted, tally = decide_rerooting(
+        turn, state, proposed, uniform[:, 0], *ratios, not spec.taxa.lineage_rates
+    )
 
     # Delayed acceptance: whatever else the terms above the gene trees say of the rates decides on the whole.
     at_loci = [term for term in model.terms if term.by_locus]

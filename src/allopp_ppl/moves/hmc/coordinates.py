@@ -4,20 +4,22 @@ A species height is a fraction of its parent's, and a hybridization lies a fract
 node's height is a fraction of the way from its segment's floor to the lower of its parent and the segment's ceiling, so
 species heights carry gene nodes along and there are no walls.
 Whatever has units is taken relative to the root's height, which leaves the overall scale a single coordinate. With many loci
-a clock rate is taken times its gene tree's length, since that product is all that the sequences fix.
+a clock rate is taken times its gene tree's length, since that product is all that the sequences fix. A log lineage
+rate is taken over about the smaller of the rates' spread and its own error, which leaves no funnel whichever is the smaller.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.nn import log_sigmoid, sigmoid
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 from numpyro.distributions import biject_to
 
 from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.joint import GENE_SITES, Model, traced
-from allopp_ppl.model.placement import Placement
+from allopp_ppl.model.placement import Placement, with_depths
 from allopp_ppl.model.strays import Sources, sources_of
 from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.entries import POWER_OF_HEIGHT
@@ -25,10 +27,12 @@ from allopp_ppl.moves.state import State, evaluate, log_density
 from allopp_ppl.trees.arrays import ancestry, first
 from allopp_ppl.trees.gene_tree import GeneTree, parents
 from allopp_ppl.trees.hybridizations import hybrid_bounds, place_hybridizations
+from allopp_ppl.trees.segments import Segments
 from allopp_ppl.trees.species_tree import Sites, Topology, active_slots, has_parent, node_heights
 from allopp_ppl.trees.taxa import Taxa
 
 CONTINUOUS = Input.PARAMETERS | Input.GENE_TREES  # all that has coordinates
+RATE_ERROR = 0.5  # about that of a log lineage rate, given one locus
 
 
 class Frame(NamedTuple):
@@ -88,13 +92,8 @@ def _bijection(site: dict[str, Any]) -> Any:
     return biject_to(site["fn"].support)
 
 
-def _from_coordinate(site: dict[str, Any], coordinates: Sites, active: dict[str, Array]) -> tuple[Array, Array]:
-    """A site's value and log Jacobian."""
-    name = site["name"]
-    unconstrained = coordinates[name] + POWER_OF_HEIGHT.get(name, 0) * coordinates["node_height"][0]
-    unconstrained = jnp.where(active[name], unconstrained, 0.0) if name in active else unconstrained
-    value = _bijection(site)(unconstrained)
-    return value, _bijection(site).log_abs_det_jacobian(unconstrained, value).sum()
+def _lineage_rate_unit(model: Model, sites: Sites) -> Float[Array, ""]:
+    return (sites["lineage_sd"] ** -2 + len(model.spec.loci) / RATE_ERROR**2) ** -0.5
 
 
 def shared_coordinates(model: Model, state: State) -> Sites:
@@ -107,19 +106,32 @@ def shared_coordinates(model: Model, state: State) -> Sites:
     for name in sorted(state.sites.keys() - coordinates.keys()):
         value = _bijection(trace[name]).inv(state.sites[name]) - POWER_OF_HEIGHT.get(name, 0) * log_root
         coordinates[name] = jnp.where(active[name], value, 0.0) if name in active else value
+    if taxa.lineage_rates:
+        coordinates["lineage_rate"] /= _lineage_rate_unit(model, state.sites)
     return coordinates
 
 
-def _with_other_sites(model: Model, state: State, coordinates: Sites, heights: Sites) -> tuple[Sites, Float[Array, ""]]:
-    """A site's support may depend on the sites before it, so the model is run to find each bijection."""
+def _with_other_sites(
+    model: Model, state: State, coordinates: Sites, heights: Sites, rate_offset: Callable[[Sites], Array] | None = None
+) -> tuple[Sites, Float[Array, ""]]:
+    """A site's support may depend on the sites before it, so the model is run to find each bijection. The clock rates come after
+    all sites of the species history, from which `rate_offset` gives what was added to their coordinates."""
     sites = dict(heights)
     active = active_slots(model.spec.taxa, state.topology)
     jacobians = [jnp.zeros(())]
 
     def value_of(site: dict[str, Any]) -> Array:
         if (name := site["name"]) in coordinates and name not in sites:
-            sites[name], log_jacobian = _from_coordinate(site, coordinates, active)
-            jacobians.append(log_jacobian)
+            free = coordinates[name] + POWER_OF_HEIGHT.get(name, 0) * coordinates["node_height"][0]
+            if name == "rate" and rate_offset is not None:
+                free -= rate_offset(sites)
+            if name == "lineage_rate":
+                unit = _lineage_rate_unit(model, sites)
+                free *= unit
+                jacobians.append(active[name].sum() * jnp.log(unit))
+            free = jnp.where(active[name], free, 0.0) if name in active else free
+            sites[name] = _bijection(site)(free)
+            jacobians.append(_bijection(site).log_abs_det_jacobian(free, sites[name]).sum())
         return sites.setdefault(name, state.sites[name])
 
     traced(model.parameters, value_of, state.topology)
@@ -133,13 +145,11 @@ def shared_sites(model: Model, state: State, coordinates: Sites) -> tuple[Sites,
     return sites, of_heights + of_others
 
 
-def rated_lengths(model: Model, genes: GeneTree) -> Float[Array, " rate"]:
+def rated_lengths(
+    model: Model, segments: Segments, genes: GeneTree, segment: Int[Array, "locus coalescence"]
+) -> Float[Array, " rate"]:
     """Of the gene trees whose clock rates are free, on all devices."""
-    return model.shards.whole(genes.length)[model.spec.loci_with("rate")]
-
-
-def _rate_offset(model: Model, genes: GeneTree, log_root: Array) -> Float[Array, " rate"]:
-    return jnp.log(rated_lengths(model, genes)) - log_root
+    return model.shards.whole(with_depths(segments, genes, segment).length)[model.spec.loci_with("rate")]
 
 
 def to_coordinates(model: Model, loci: Loci, state: State) -> tuple[Sites, Frame]:
@@ -159,7 +169,7 @@ def to_coordinates(model: Model, loci: Loci, state: State) -> tuple[Sites, Frame
         jnp.where(genes.real, jnp.where(unbounded, jnp.log(rise / room), _logit(rise, room)), 0.0)
     )
     if model.plan.rates_by_length:
-        coordinates["rate"] += _rate_offset(model, genes, coordinates["node_height"][0])
+        coordinates["rate"] += jnp.log(rated_lengths(model, segments, genes, segment)) - coordinates["node_height"][0]
     if model.spec.uses("clock_sd"):
         coordinates["branch_deviate"] = model.shards.whole(genes.deviate)
     above = jax.vmap(ancestry)(jnp.where(is_nested, parent, jnp.arange(n - 1)[None, :]))
@@ -190,10 +200,12 @@ def from_coordinates(model: Model, loci: Loci, state: State, frame: Frame, coord
     )
 
     # The clock rates come last, since they may be taken relative to the gene trees' lengths.
-    if model.plan.rates_by_length:
-        offset = _rate_offset(model, genes, coordinates["node_height"][0])
-        coordinates = {**coordinates, "rate": coordinates["rate"] - offset}
-    sites, of_others = _with_other_sites(model, state, coordinates, heights)
+    def rate_offset(sites: Sites) -> Float[Array, " rate"]:
+        lengths = rated_lengths(model, model.segments(topology, sites), genes, segment)
+        return jnp.log(lengths) - coordinates["node_height"][0]
+
+    by_length = rate_offset if model.plan.rates_by_length else None
+    sites, of_others = _with_other_sites(model, state, coordinates, heights, by_length)
 
     reached = state._replace(sites=sites, genes=genes)
     reached = evaluate(model, loci, reached, CONTINUOUS, placement=frame.placement, sources=frame.sources)

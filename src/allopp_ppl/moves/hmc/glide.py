@@ -1,4 +1,4 @@
-"""Hamiltonian Monte Carlo on the heights and θ, with the gene trees carried along on a rubber band.
+"""Hamiltonian Monte Carlo on the heights, θ and lineage rates, with the gene trees carried along on a rubber band.
 
 With many loci, a hybridization's height and the θ around it lie in a long, bent valley. `hmc` cannot follow that, since it
 holds each gene node in its segment, and a random walk takes hundreds of steps. Under `carry` the density stays continuous
@@ -39,18 +39,21 @@ def glide(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     names, sizes = zip(*shifted_sites(taxa), strict=True)
     start = jnp.concatenate([coordinates[name].reshape(-1) for name in names])
 
-    lengths = rated_lengths(model, genes)
+    before = model.segments(topology, state.sites)
+    lengths = rated_lengths(model, before, genes, model.place(before, genes).segment)
 
     def log_density_at(position: Float[Array, " entry"]) -> tuple[Array, State]:
         parts = jnp.split(position, np.cumsum(sizes)[:-1].tolist())
         moved = {name: part.reshape(coordinates[name].shape) for name, part in zip(names, parts, strict=True)}
         sites, log_jacobian = shared_sites(model, state, moved)
-        carried, by_locus = carry(model, waits, model.segments(topology, sites), genes)
+        segments = model.segments(topology, sites)
+        carried, by_locus = carry(model, waits, segments, genes)
+        placement = model.place(segments, carried)
         if model.spec.uses("rate"):
-            slowing = lengths / rated_lengths(model, carried)
+            slowing = lengths / rated_lengths(model, segments, carried, placement.segment)
             sites = {**sites, "rate": sites["rate"] * slowing}
             log_jacobian = log_jacobian + jnp.log(slowing).sum()
-        reached = evaluate(model, loci, state._replace(sites=sites, genes=carried), turn.changes)
+        reached = evaluate(model, loci, state._replace(sites=sites, genes=carried), turn.changes, placement=placement)
         return log_density(model, reached, by_locus) + log_jacobian, reached
 
     # Make the trajectory, and in warm-up tune its step size.

@@ -70,7 +70,8 @@ def respond(turn: Turn, state: State, proposal: Proposal) -> tuple[State, Tally]
     # The gene trees respond to one that is still possible.
     def attempt() -> tuple[GeneTree, Terms, Array]:
         genes, log_hastings = turn.call(lambda move: move.response, state, proposal, point.shared.segments)
-        return genes, _terms_at_loci(turn, point._replace(genes=genes), state.terms), log_hastings
+        reached = point._replace(genes=genes, placement=model.place(point.shared.segments, genes))
+        return genes, _terms_at_loci(turn, reached, state.terms), log_hastings
 
     def refuse() -> tuple[GeneTree, Terms, Array]:
         kept = {name: value for name, value in state.terms.items() if name not in above}

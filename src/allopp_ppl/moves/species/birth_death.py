@@ -92,7 +92,7 @@ def _log_rising(value: Array, low: Array, high: Array) -> Array:
 def _born(taxa: Taxa, history: History, paths: Array, own: Pair, sister: Pair, new: Apart) -> tuple[History, Array]:
     """The history after a birth, and whether it has room for one more hybridization."""
     node = jnp.arange(taxa.segments)
-    up, lineage, height, theta, _ = history
+    up, lineage, height, theta = history[:4]
     joints = history.up[own]
     moving = lineage == lineage[own[0]]
     is_joint = lineage == lineage[joints[0]]
@@ -106,7 +106,7 @@ def _born(taxa: Taxa, history: History, paths: Array, own: Pair, sister: Pair, n
         height = put(height, joints[k], at)
         theta = put(put(put(theta, joints[k], theta[target]), target, new.rootward[1, k]), own[k], new.rootward[0, k])
         paths = jnp.where((node == joints[k])[None, :], paths[:, target, None], paths)
-    grafted = History(up, jnp.where(is_joint, node, lineage), height, theta, history.theta_tip)
+    grafted = history._replace(up=up, lineage=jnp.where(is_joint, node, lineage), height=height, theta=theta)
     born, _, fits = insert_hybridization(taxa, grafted, moving, node == own[0], new.hybrid_height, new.hybrid_theta)
     return born, fits
 
@@ -212,4 +212,4 @@ def _edit(turn: Turn, _: tuple, state: State, history: History) -> tuple[History
     )
 
 
-MOVES = [jump("birth or death", Part(_edit, Input.HISTORY), STILL, with_spares=True)]
+MOVES = [jump("birth or death", Part(_edit, Input.HISTORY), STILL, spares=True)]

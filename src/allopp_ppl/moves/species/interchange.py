@@ -68,4 +68,4 @@ def interchange(turn: Turn, _: tuple, state: State, history: History) -> tuple[H
     )
 
 
-MOVES = [rearrangement("interchange, carry", Part(interchange, Input.HISTORY), CARRY, with_spares=False)]
+MOVES = [rearrangement("interchange, carry", Part(interchange, Input.HISTORY), CARRY, spares=False)]

@@ -3,6 +3,9 @@
 They bear only on the strands of one lineage, from its foot to the tops of its legs. The coalescences there are tallied in cells,
 over all loci. Many candidates from the prior are then weighed by the tally alone, with the present values among them (iterated
 importance resampling). That step is reversible under the tally's density, so the Hastings ratio is that density's.
+
+Where lineages have rates all of this is in substitutions. Each leg's rate then keeps the length of its strands, and the gene trees
+keep their depths.
 """
 
 from typing import NamedTuple
@@ -21,11 +24,14 @@ from allopp_ppl.moves.entries import site_of_entry
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.proposal import Proposal, unchanged
 from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
+from allopp_ppl.moves.responses.same_depths import SAME_DEPTHS
 from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.species.spare_thetas import draw_theta, log_theta_density
 from allopp_ppl.trees.arrays import add, choose, first, once, put
 from allopp_ppl.trees.gene_tree import GeneTree
-from allopp_ppl.trees.segments import Segments
+from allopp_ppl.trees.segments import Segments, depth_in
+from allopp_ppl.trees.species_tree import Sites, Topology, rate_slots
+from allopp_ppl.trees.taxa import Taxa
 
 CELLS = 48
 
@@ -44,13 +50,14 @@ def tally_cells(
     """It does not depend on where the hybridization lies."""
     count = len(strands)
     legs = segments.up[strands]
-    floor = segments.bottom[strands[0]]
+    floor = depth_in(segments, strands, segments.bottom[strands])
     node = jnp.arange(len(segments.up))[:, None]
-    width = (segments.top[legs] - floor) / CELLS
+    width = (depth_in(segments, legs, segments.top[legs]) - floor) / CELLS
     holds = ((node == strands[None, :]) | (node == legs[None, :])) & is_real[None, :]
     placement = model.place(segments, genes)
     strand = jnp.where(genes.real, first(jnp.pad(holds, ((0, 0), (0, 1))))[placement.segment], count)
-    cell = jnp.clip((genes.height - floor) / jnp.append(width, 1.0)[strand], 0, CELLS - 1).astype(int)
+    rise = depth_in(segments, placement.segment, genes.height) - jnp.append(floor, 0.0)[strand]
+    cell = jnp.clip(rise / jnp.append(width, 1.0)[strand], 0, CELLS - 1).astype(int)
     index = once((strand * CELLS + cell).reshape(-1))
     leaving = placement.leaving[:, legs]
 
@@ -78,6 +85,22 @@ def _log_coalescent(
     theta = jnp.where(middle < rise, start + slope * middle, legs[:, None, None])
     terms = once(events * jnp.log(theta) + exposure / theta)
     return -add(once(add(terms[:, cell] for cell in range(CELLS))).astype(float))
+
+
+def _leg_rates(
+    taxa: Taxa, topology: Topology, sites: Sites, segments: Segments, legs: Array, height: Float[Array, " candidate"]
+) -> tuple[Float[Array, "candidate lineage"], Float[Array, " candidate"], Float[Array, " candidate"]]:
+    """For each candidate, all lineages' rates, the log prior of the two legs', and the log Jacobian from their lengths."""
+    slot = rate_slots(taxa, topology).of_node
+    other = legs[first(slot[legs] != slot[legs[0]])]
+    both = jnp.stack([legs[0], other])
+    old = sites["lineage_rate"]
+    stem = old[slot[topology.under[other]]]
+    duration = segments.top[both][None, :] - height[:, None]
+    rate = once(stem + (old[slot[both]] - stem)[None, :] * duration[:1] / duration)
+    log_rate = jnp.log(rate)
+    log_prior = -(log_rate + (log_rate / sites["lineage_sd"]) ** 2 / 2).sum(1)
+    return jax.vmap(old.at[slot[both]].set)(rate), log_prior, -jnp.log(duration).sum(1)
 
 
 def _propose(turn: Turn, _: tuple, chain: Chain) -> Proposal:
@@ -113,19 +136,30 @@ def _propose(turn: Turn, _: tuple, chain: Chain) -> Proposal:
     tip, tip_prior, tip_drawn = thetas(drawn[2], sites["theta_tip"][species], float(model.priors.tip_shape))
 
     # Weigh them by the tally, and pick one.
-    start = jnp.where(is_tip, tip, jnp.where(foot >= taxa.nodes, hybrid, segments.theta[foot]))
+    rate = jnp.ones(taxa.segments) if segments.rate is None else segments.rate
+    theta = segments.theta * rate
+    start = jnp.where(is_tip, tip, jnp.where(foot >= taxa.nodes, hybrid, theta[foot]))
     cells = tally_cells(model, segments, genes, strands, is_real)
-    log_density = _log_coalescent(cells, segments.theta[legs], start, hybrid, height - floor)
+    log_density = _log_coalescent(cells, theta[legs], start, hybrid, rate[foot] * (height - floor))
     log_density += hybrid_prior + is_tip * tip_prior - sites["lambda"] * height
-    log_weight = jnp.nan_to_num(log_density - hybrid_drawn - is_tip * tip_drawn, nan=-jnp.inf)
+    log_jacobian = 0.0
+    if taxa.lineage_rates:
+        lineage_rates, log_prior, log_jacobian = _leg_rates(taxa, topology, sites, segments, legs, height)
+        log_density += log_prior
+    log_weight = jnp.nan_to_num(log_density + log_jacobian - hybrid_drawn - is_tip * tip_drawn, nan=-jnp.inf)
     chosen = choose(uniform[1], jnp.exp(log_weight - log_weight.max()))
     changed = {
         "hybrid_height": put(sites["hybrid_height"], slot, height[chosen]),
         "theta_hybrid": put(sites["theta_hybrid"], slot, hybrid[chosen]),
         "theta_tip": put(sites["theta_tip"], species, tip[chosen * is_tip]),
     }
+    if taxa.lineage_rates:
+        changed["lineage_rate"] = lineage_rates[chosen]
     log_hastings = jnp.where(chosen > 0, log_density[0] - log_density[chosen], -jnp.inf)
     return unchanged(chain.state)._replace(sites=sites | changed, log_hastings=log_hastings)
 
 
-MOVES = [Move("origin", METROPOLIS_HASTINGS, Part(_propose, Input.HISTORY), response=STILL)]
+MOVES = [
+    Move("origin", METROPOLIS_HASTINGS, Part(_propose, Input.HISTORY), response=STILL),
+    Move("origin, same depths", METROPOLIS_HASTINGS, Part(_propose, Input.HISTORY), response=SAME_DEPTHS),
+]

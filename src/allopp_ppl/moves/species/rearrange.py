@@ -1,10 +1,11 @@
 """Turn an edit of the species history into a proposal."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.chain import Chain
@@ -12,14 +13,33 @@ from allopp_ppl.moves.chance import fold, uniforms
 from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.proposal import Proposal, unchanged
 from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
+from allopp_ppl.moves.species.refit_rates import refit_rates
 from allopp_ppl.moves.species.spare_thetas import borrows, draw_theta, log_theta_density
+from allopp_ppl.moves.state import State
 from allopp_ppl.trees.anchors import anchored
 from allopp_ppl.trees.species_tree import History, Topology, arrange, free_values, has_parent, is_passage, spread
 
 USEFUL_ACCEPTANCE = 0.01
 
 
-def rearrange(turn: Turn, with_spares: Array, chain: Chain) -> Proposal:
+class Upkeep(NamedTuple):
+    """What `rearrange` does for an edit."""
+
+    spares: Bool[Array, ""] | bool = True  # if not, the edit must itself see to the θ that branches share
+    refits_rates: Bool[Array, ""] | bool = False  # if not, the edit keeps every lineage, or only permutes their rates
+
+
+def _with_refitted_rates(
+    turn: Turn, state: State, history: History, new: tuple[Topology, History]
+) -> tuple[Array, Array]:
+    model = turn.model
+    mean_clock_rate = (1 + state.sites.get("rate", jnp.zeros(0)).sum()) / len(model.spec.loci)
+    sites = model.shards.total(turn.loci.weights.sum()) * mean_clock_rate
+    old = state.topology, history
+    return refit_rates(fold(turn.key, 1), model.spec.taxa, state.sites["lineage_sd"], sites, old, new)
+
+
+def rearrange(turn: Turn, upkeep: Upkeep, chain: Chain) -> Proposal:
     state = chain.state
     model = turn.model
     taxa = model.spec.taxa
@@ -28,7 +48,7 @@ def rearrange(turn: Turn, with_spares: Array, chain: Chain) -> Proposal:
 
     # Give every branch a θ of its own. One that shared its sibling's gets a spare, which is an auxiliary variable.
     history = spread(taxa, state.topology, state.sites)
-    spare = borrows(taxa, state.topology) & with_spares
+    spare = borrows(taxa, state.topology) & upkeep.spares
     drawn = draw_theta(uniforms(turn.key, taxa.segments), eta, shape)
     history = history._replace(theta=jnp.where(spare, drawn, history.theta)[history.lineage])
 
@@ -44,14 +64,22 @@ def rearrange(turn: Turn, with_spares: Array, chain: Chain) -> Proposal:
         topology, arranged = jax.lax.cond(is_same, lambda: (state.topology, edited), renumbered)
         log_weight = chain.tuning.umbrella.log_weight
         log_umbrella = log_weight[topology.hybridizations] - log_weight[state.topology.hybridizations]
-        unused = borrows(taxa, topology) & with_spares
+        unused = borrows(taxa, topology) & upkeep.spares
         log_spares = jnp.where(unused, log_theta_density(arranged.theta, eta, shape), 0.0).sum()
         log_spares -= jnp.where(spare, log_theta_density(history.theta, eta, shape), 0.0).sum()
+        log_rates = jnp.zeros(())
+        if taxa.lineage_rates:
+            rate, log_rates = jax.lax.cond(
+                upkeep.refits_rates,
+                lambda: _with_refitted_rates(turn, state, history, (topology, arranged)),
+                lambda: (arranged.rate, log_rates),
+            )
+            arranged = arranged._replace(rate=rate)
         return unchanged(state)._replace(
             topology=topology,
             sites={**state.sites, **free_values(taxa, topology, arranged)},
             moved=jnp.append(moved[: taxa.tips], False)[state.genes.tip_of],
-            log_hastings=log_hastings + log_spares + log_umbrella,
+            log_hastings=log_hastings + log_spares + log_rates + log_umbrella,
         )
 
     # An edit that is ruled out is not renumbered.
@@ -63,14 +91,14 @@ def rearrange(turn: Turn, with_spares: Array, chain: Chain) -> Proposal:
     )
 
 
-def rearrangement(name: str, edit: Part, response: Part, with_spares: bool = True) -> Move:
+def rearrangement(name: str, edit: Part, response: Part, **upkeep: bool) -> Move:
     """`edit` takes the state and its history. It gives the new history, the nodes whose path has changed,
-    and the log Hastings ratio. Without spares, it must itself see to the θ that branches share."""
-    return Move(
-        name, METROPOLIS_HASTINGS, Part(rearrange, Input.HISTORY, with_spares), edit, response, USEFUL_ACCEPTANCE
-    )
+    and the log Hastings ratio. `upkeep` are fields of `Upkeep`."""
+    proposal = Part(rearrange, Input.HISTORY, Upkeep(**upkeep))
+    return Move(name, METROPOLIS_HASTINGS, proposal, edit, response, USEFUL_ACCEPTANCE)
 
 
-def jump(name: str, edit: Part, response: Part, with_spares: bool = False) -> Move:
+def jump(name: str, edit: Part, response: Part, spares: bool = False) -> Move:
     """A change in the number of hybridizations. It is seldom accepted, yet nothing else does its job, so it never gives up its turns."""
-    return replace(rearrangement(name, edit, response, with_spares), useful_acceptance=Move.useful_acceptance)
+    move = rearrangement(name, edit, response, spares=spares, refits_rates=True)
+    return replace(move, useful_acceptance=Move.useful_acceptance)

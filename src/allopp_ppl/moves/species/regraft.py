@@ -19,7 +19,7 @@ from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.species.rearrange import rearrangement
 from allopp_ppl.moves.state import State
 from allopp_ppl.trees.arrays import choose, first, put
-from allopp_ppl.trees.species_tree import History, ends_in_speciation, is_passage, siblings
+from allopp_ppl.trees.species_tree import History, ends_in_speciation, has_parent, is_passage, siblings
 
 STEP_RANGE = 30  # steps in height come in sizes down to this fraction of the largest
 
@@ -32,12 +32,22 @@ class Reach(NamedTuple):
     stay: Float[Array, ""] | float  # the weight of the old branch
 
 
-def _swap_thetas(history: History, one: Array, other: Array) -> History:
+def _swapped(values: Array, lineage: Int[Array, " node"], one: Array, other: Array) -> Array:
     """Those of two lineages."""
-    lineage = history.lineage
-    theta = history.theta
-    theta = jnp.where(lineage == lineage[one], theta[other], jnp.where(lineage == lineage[other], theta[one], theta))
-    return history._replace(theta=theta)
+    return jnp.where(lineage == lineage[one], values[other], jnp.where(lineage == lineage[other], values[one], values))
+
+
+def _regrafted_rates(before: History, after: History, sibling: Array, joint: Array, target: Array) -> Array | None:
+    """Of the two branches that become one, the longer keeps its rate. So does the longer part of the one that is cut in two."""
+    rate = before.rate
+    if rate is None:
+        return None
+    lineage = before.lineage
+    for history, lower in ((before, sibling), (after, target)):
+        duration = jnp.where(has_parent(history.up), history.height[history.up] - history.height, jnp.inf)
+        swaps = (duration[joint] > duration[lower]) & (lineage[sibling] != lineage[target])
+        rate = jnp.where(swaps, _swapped(rate, lineage, lower, joint), rate)
+    return rate
 
 
 def detach(
@@ -103,8 +113,9 @@ def regraft(turn: Turn, reach: Reach, state: State, history: History) -> tuple[H
     start = graft(pruned, joint, target), moving & (node != clade), (lineage == lineage[target]) & (node != target)
     up, _, _, log_hastings = jax.lax.fori_loop(1, topology.strands[clade], pair_next, (*start, log_hastings))
     # The θ at the top of a branch stays there.
-    grafted = _swap_thetas(_swap_thetas(history, sibling[clade], joint), target, joint)
-    grafted = grafted._replace(up=up, height=jnp.where(is_joint, height, history.height))
+    theta = _swapped(_swapped(history.theta, lineage, sibling[clade], joint), lineage, target, joint)
+    grafted = history._replace(up=up, height=jnp.where(is_joint, height, history.height), theta=theta)
+    grafted = grafted._replace(rate=_regrafted_rates(history, grafted, sibling[clade], joint, target))
     possible = (forward.sum() > 0) & (height > history.height[clade])
     return grafted, (above & moving[None, :]).any(1), jnp.where(possible, log_hastings, -jnp.inf)
 

@@ -46,4 +46,4 @@ def rotate(turn: Turn, _: tuple, state: State, history: History) -> tuple[Histor
     return rotated, jnp.zeros(taxa.segments, bool), jnp.where(candidates.any() & fits, jnp.log(back / forth), -jnp.inf)
 
 
-MOVES = [rearrangement("rotate", Part(rotate, Input.HISTORY), STILL)]
+MOVES = [rearrangement("rotate", Part(rotate, Input.HISTORY), STILL, refits_rates=True)]

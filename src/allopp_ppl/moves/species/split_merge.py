@@ -54,7 +54,7 @@ def _children(turn: Turn, history: History, clades: Array) -> tuple[Array, ...]:
     """Of a joint's two children: the θ at the foot, whether each is a leg, whether they would share a θ, and whether a
     strand of each holds several sequences at a locus."""
     taxa = turn.model.spec.taxa
-    up, _, _, theta, theta_tip = history
+    up, _, _, theta, theta_tip = history[:5]
     tips = slice(taxa.tips)
     node = jnp.arange(taxa.segments)
     is_leg = clades >= taxa.nodes
@@ -72,7 +72,7 @@ def _jump(
 ) -> tuple[History, Array]:
     model = turn.model
     taxa = turn.model.spec.taxa
-    up, lineage, heights, theta, _ = history
+    up, lineage, heights, theta = history[:4]
 
     # Choose a speciation to split or to merge at, and take out the hybridizations that will be replaced.
     splits, merges, children, other = _candidates(taxa, history)
@@ -158,5 +158,5 @@ JUMP = Part(_edit, Input.HISTORY, False)
 MOVES = [
     jump("split or merge", JUMP, STILL),
     jump("split or merge, carry", JUMP, CARRY),
-    rearrangement("split and merge, carry", JUMP._replace(settings=True), CARRY, with_spares=False),
+    rearrangement("split and merge, carry", JUMP._replace(settings=True), CARRY, spares=False, refits_rates=True),
 ]

@@ -114,6 +114,11 @@ def summary_of(posterior: Posterior) -> dict[str, Any]:
             "shared_origins": frequencies.shared_origins(posterior),
             "origins": _origins(posterior),
         }
+    if posterior.taxa.lineage_rates:
+        rows = ((name, summary["statistics"][f"lineage_rate.{name}"]) for name in posterior.species)
+        summary["lineage_rates"] = [
+            {"species": name, "median": row["median"], "hpd95": row["hpd95"]} for name, row in rows
+        ]
     if "hybridizations_prior" in posterior.settings:
         summary["hybridizations"] = frequencies.numbers_of_hybridizations(posterior)
     summary |= _in_other_units(posterior, summary["statistics"])

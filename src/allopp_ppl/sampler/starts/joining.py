@@ -10,6 +10,7 @@ from jaxtyping import Float
 from scipy.optimize import linear_sum_assignment
 
 from allopp_ppl.model.network_counts import Event, after, census_of, completions
+from allopp_ppl.trees.constraints import breaks
 from allopp_ppl.trees.network import Builder, Network, Strands
 from allopp_ppl.trees.taxa import Taxa
 
@@ -77,6 +78,14 @@ class _Forest:
         joins_diploids = len(step.one) == 1 and not partings and self.sampled[list(step.one + step.other)].all()
         return [*partings, Event(len(step.one), 0, bool(joins_diploids))] if step.other else partings
 
+    def is_allowed(self, step: Step) -> bool:
+        """By the constraints. Only a join of single strands can break one, since only those have diploids below them."""
+        taxa = self.builder.taxa
+        if not taxa.constraints or len(step.other) != 1:
+            return True
+        tips = [tip for strand in step.one + step.other for tip in self.builder.network.tips_below(strand)]
+        return not breaks(taxa.constraints, taxa.species_of_tip, np.isin(np.arange(taxa.tips), tips)).any()
+
     def _inherit(self, new: Strands, *parts: Strands) -> Strands:
         for table in (self.total, self.mass):
             table[list(new)] = sum(table[list(part)] for part in parts)
@@ -114,8 +123,9 @@ def _place_hybridizations(rng: np.random.Generator, network: Network) -> None:
 
 def species_history(
     rng: np.random.Generator, taxa: Taxa, distance: Float[np.ndarray, "tip tip"], weight: np.ndarray, allowed: set[int]
-) -> Network:
-    """With one of the `allowed` numbers of hybridizations, and a root that the model allows."""
+) -> Network | None:
+    """With one of the `allowed` numbers of hybridizations, and a root that the model allows. There is none if the constraints
+    leave these joins no way on."""
     forest = _Forest(rng, taxa, distance, weight)
     census = census_of(taxa if taxa.is_network else Taxa((1,) * taxa.tips, 0, True))
     counts = completions(census)
@@ -134,7 +144,9 @@ def species_history(
         # If the nearest cannot part yet, the polyploids that must share an origin are joined first.
         forced = (step for step in forest.steps() if len(step.other) > 1 and outcome(step))
         step = next(forced, None) if not outcome(best) and any(event.leg for event in forest.events(best)) else None
-        step = step or next(filter(outcome, forest.steps()))
+        step = step or next((step for step in forest.steps() if outcome(step) and forest.is_allowed(step)), None)
+        if step is None:
+            return None
         census, allowed = outcome(step)
         forest.make(step)
     _place_hybridizations(rng, forest.builder.network)

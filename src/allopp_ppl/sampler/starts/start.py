@@ -13,6 +13,7 @@ from numpyro.infer import init_to_median
 
 from allopp_ppl.data.dataset import Dataset
 from allopp_ppl.data.packing import Loci
+from allopp_ppl.errors import InputError
 from allopp_ppl.model.joint import Model, traced
 from allopp_ppl.model.network_counts import number_prior
 from allopp_ppl.moves.catalogue import MOVES
@@ -26,6 +27,7 @@ from allopp_ppl.sampler import adaptation
 from allopp_ppl.sampler.starts import clustering
 from allopp_ppl.sampler.starts.joining import species_history
 from allopp_ppl.sampler.starts.phasing import between, distances_of, phase
+from allopp_ppl.sampler.starts.rate_correction import clocklike
 from allopp_ppl.sampler.starts.suspicion import suspects
 from allopp_ppl.spec import STRAY_SITES
 from allopp_ppl.trees.gene_tree import GeneTree
@@ -35,6 +37,7 @@ from allopp_ppl.trees.species_tree import History, Sites, Topology, arrange, fre
 
 ATTEMPTS = 2000
 STRAY_RATE = 0.005
+LINEAGE_SD = 0.1
 
 
 class Start(NamedTuple):
@@ -71,12 +74,17 @@ def draw_start(rng: np.random.Generator, model: Model, data: Dataset, loci: Loci
     allowed = {taxa.max_hybridizations}
     if spec.infer_hybridizations:
         allowed = set((1 + np.flatnonzero(number_prior(taxa, priors.number_of_hybridizations))).tolist())
-    for attempt in range(ATTEMPTS):  # ever more noise, until the prior allows the scenario
+    corrected = clocklike(mean, taxa.outgroups) if taxa.lineage_rates else mean
+    for attempt in range(ATTEMPTS):  # ever more noise, until the prior allows the scenario and the constraints are met
         noise = rng.normal(0, 0.03 * (1 + attempt), mean.shape)
-        noisy = mean * np.exp(np.clip(noise + noise.T, -2, 2))
+        noisy = corrected * np.exp(np.clip(noise + noise.T, -2, 2))
         network = species_history(rng, taxa, noisy, mass, allowed)
-        if priors.scenarios is None or priors.scenarios[_scenario(network)] > 0:
+        if network is not None and (priors.scenarios is None or priors.scenarios[_scenario(network)] > 0):
             break
+    if network is None:
+        raise InputError(
+            "No history meets all the constraints together, though any two of them agree. Drop one of them."
+        )
 
     def near(value: Any, *shape: int, spread: float = 0.2) -> np.ndarray:
         return value * np.exp(rng.normal(0, spread, shape))
@@ -87,6 +95,8 @@ def draw_start(rng: np.random.Generator, model: Model, data: Dataset, loci: Loci
     eta = near(0.15 * np.median(height[taxa.tips :]), spread=0.5)
     theta = near(np.where(network.up >= taxa.nodes, eta, 2 * eta), taxa.segments)
     history = History(network.up, network.lineage, network.height, theta, near(4 * eta, taxa.tips))  # type: ignore[arg-type]
+    if taxa.lineage_rates:
+        history = history._replace(rate=near(1.0, taxa.segments, spread=LINEAGE_SD)[network.lineage])  # type: ignore[arg-type]
     floor = clustering.meeting_heights(parent, height)
     size = (loci.individual >= 0).sum(1)
     trees = [
@@ -113,6 +123,7 @@ def draw_start(rng: np.random.Generator, model: Model, data: Dataset, loci: Loci
     guesses = {name: values[spec.loci_with(name)] for name, values in at_loci.items() if spec.uses(name)}
     guesses |= {"eta": np.asarray(eta), "lambda": np.asarray(near(1 / height.mean(), spread=0.5))}
     guesses |= {name: np.asarray(near(STRAY_RATE)) for name in STRAY_SITES if spec.strays}
+    guesses |= {"lineage_sd": np.asarray(LINEAGE_SD)} if taxa.lineage_rates else {}
     suspected = suspects(distances, mean[tip_of[:, :, None], tip_of[:, None, :]], loci.species)
     seed = rng.integers(2**64, size=(), dtype=np.uint64)
     return Start(
