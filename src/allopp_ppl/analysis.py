@@ -64,6 +64,7 @@ def _record(driver: Driver, stopped: str) -> dict[str, Any]:
         "calibrated": driver.is_calibrated,
         "height_unit": "average locus" if driver.is_averaged else "reference locus",
         "units": units_of(settings.mutation_rate, settings.generation_time),
+        "scouts": at.scouts,
         "moves": driver.moves(),
     }
 

@@ -38,6 +38,12 @@ RESCALED_SEQUENCES = 48  # with more, a site's likelihood can come near the smal
 LOCI_A_SHARD = 20  # with fewer, what every device repeats outweighs what they share
 RUNS_AHEAD = 1000  # sequences over all loci, from which a call for each draw costs nothing to speak of
 
+# Patience. A run is not called stuck before it has swept so many sequences, within these limits on the sweeps after warm-up.
+PATIENCE_SEQUENCES = (
+    450_000  # a small analysis is cheap to go on with, and its chains do cross between distant readings
+)
+PATIENCE_SWEEPS = (1000, 30_000)  # five times the ESS that is asked by default; about a minute of the smallest analysis
+
 # Memory.
 LOOKAHEAD_DRAWS = 32  # that a chain may run ahead: enough to outlast a checkpoint, and each holds a copy of the chain
 WINDOW_SWEEPS = 400  # stored of a window of warm-up: enough for a dense mass matrix

@@ -1,5 +1,6 @@
 """Without data, a run returns the prior."""
 
+import re
 from collections import Counter
 from itertools import combinations
 
@@ -239,3 +240,28 @@ def test_strays_come_back_at_their_prior_rates():
 def test_a_stuck_chain_cannot_pass_on_its_wide_error():
     with pytest.raises(AssertionError, match="ESS"):
         assert_mean(np.repeat([[0.0, 1.0], [1.0, 0.0]], 500, 1), 0.5)
+
+
+@long
+def test_under_constraints_every_network_keeps_its_share_and_the_lineage_rates_their_prior():
+    counts = Counter(network for network in ranked_networks(list("abc"), True) if network.endswith(",c)"))
+    priors = allopp.Priors(lineage_sd=dist.Gamma(8.0, 20.0))
+    data = data_with({"a": 1, "b": 1, "c": 1, "z": 2})
+    result = prior_run(data, 4000, outgroup="c", lineage_rates="on", priors=priors)
+    drawn = kinds(result, True)
+    assert set(drawn.ravel()) == set(counts)
+    for network, count in counts.items():
+        assert_mean(drawn == network, count / counts.total(), network)
+    draws = result.idata["posterior"]
+    assert_mean(draws["lineage_sd"], 0.4, "the spread")
+    contrast = np.log(draws["lineage_rate"].sel(species="a") / draws["lineage_rate"].sel(species="z"))
+    assert_mean((contrast / draws["lineage_sd"]) ** 2, 2, "two lineages' rates")
+
+
+@long
+def test_the_stated_prior_on_the_number_of_hybridizations_survives_constraints():
+    data = data_with({"a": 1, "b": 1, "c": 1, "o": 1, "p": 1, "y": 2, "z": 2})
+    priors = allopp.Priors(hybridizations=[0.35, 0.65])
+    result = prior_run(data, outgroup=["o", "p"], clade="a,b", hybridizations="infer", priors=priors)
+    assert_mean(result.idata["posterior"]["hybridizations"] == 1, 0.35, "one origin")
+    assert all(re.search(r",o\),p\)$|,p\),o\)$|,\(o,p\)\)$", text) for text in result.topologies()["topology"])

@@ -7,7 +7,7 @@ are by category.
 """
 
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -102,9 +102,9 @@ def _draw_chunk(
         return _uniforms(key, (start + branch).astype(jnp.uint32) * width + np.arange(width, dtype=np.uint32))
 
     # Each site's category, from the root's partials.
-    category = np.zeros(width, np.uint32)
+    category: Any = np.zeros(width, np.uint32)
     if categories > 1:
-        at_root = at(partials, at(walk.below, top))
+        at_root = at(partials, walk.below[top])
         weights = [add(matrices[top, k, 0, base] * at_root[k, base] for base in range(4)) for k in range(categories)]
         category = once(_drawn(uniforms(top + 1), weights))
 

@@ -95,10 +95,10 @@ def _eigenvectors(symmetric: Float[Array, "4 4"]) -> Float[Array, "4 4"]:
     def rotate(carry: tuple[Array, Array], pair: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
         matrix, vectors = carry
         p, q = pair
-        pp, qq, pq = jnp.outer(p, p), jnp.outer(q, q), jnp.outer(p, q)
+        pp, qq, pq = (jnp.outer(*ends) for ends in ((p, p), (q, q), (p, q)))
         gap = (matrix * (qq - pp)).sum()
         angle = jnp.arctan2(2 * (matrix * pq).sum() * jnp.where(gap < 0, -1, 1), jnp.abs(gap)) / 2
-        rotation = once(np.eye(4) + (jnp.cos(angle) - 1) * (pp + qq) + jnp.sin(angle) * (pq - pq.T))
+        rotation = once(jnp.eye(4) + (jnp.cos(angle) - 1) * (pp + qq) + jnp.sin(angle) * (pq - pq.T))
         return (_product(rotation.T, once(_product(matrix, rotation))), _product(vectors, rotation)), None
 
     return jax.lax.scan(rotate, (symmetric, jnp.eye(4)), (first_of_pair, second_of_pair))[0][1]

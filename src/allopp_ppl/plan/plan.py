@@ -40,6 +40,7 @@ class Plan:
     refit_candidates: int = 12  # for the new θ of a split or a merge
     origin_candidates: int = 64  # for a hybridization's height and θ
     long_warmup: bool = field(default=False, repr=False)
+    scouts: bool = field(default=False, repr=False)  # the chains' starts are chosen among short runs
 
     def pack(self, data: Dataset) -> Loci:
         loci = pack(data, self.packing)
@@ -120,4 +121,5 @@ def make_plan(
         refit_candidates=96 if many_loci else 12,
         origin_candidates=between(64, 3 * loci, 1024),
         long_warmup=loci >= thresholds.LONG_WARMUP_LOCI,
+        scouts=many_loci,
     )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from allopp_ppl.claims.histories import ARRAYS, Histories
 from allopp_ppl.claims.precision import ess_and_r_hat
@@ -66,6 +66,16 @@ class Posterior(Histories):
     def trees(self, name: str) -> np.ndarray:
         values = self.groups["trees"][name].values
         return values.reshape(-1, *values.shape[2:])
+
+    def gene_trees(
+        self, locus: int, draws: Any
+    ) -> tuple[Int[np.ndarray, "draw coalescence 2"], Float[np.ndarray, "draw coalescence"]]:
+        """The children and the heights without their padding: with n sequences, node n + j is coalescence j."""
+        n = len(self.data.loci[locus].samples)
+        children = self.trees("gene_children")[draws, locus]
+        room = children.shape[1] + 1
+        children = np.where(children >= room, children - room + n, children)
+        return children[:, : n - 1], self.trees("gene_height")[draws, locus, : n - 1]
 
     @cached_property
     def mean_rate(self) -> Float[np.ndarray, " draw"]:

@@ -22,6 +22,9 @@ from allopp_ppl.results.inference_data import read_netcdf
 from allopp_ppl.results.joining import joined
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.summaries import frequencies, statistics, summary_trees
+from allopp_ppl.results.summaries.causes import MISFIT_COLUMNS
+from allopp_ppl.results.summaries.concordance import Concordance
+from allopp_ppl.results.summaries.locus_support import SUPPORT_COLUMNS, locus_support
 from allopp_ppl.results.summaries.strays import STRAY_COLUMNS
 from allopp_ppl.results.words.answer import answer
 from allopp_ppl.runs.folder import POSTERIOR
@@ -62,7 +65,15 @@ class Result:
 
     @cached_property
     def _summary(self) -> dict[str, Any]:
-        return statistics.summary_of(self._posterior)
+        return statistics.summary_of(self._concordance, self._tree)
+
+    @cached_property
+    def _concordance(self) -> Concordance:
+        return Concordance(self._posterior)
+
+    @cached_property
+    def _support(self) -> list[dict[str, Any]]:
+        return locus_support(self._concordance, self._tree)
 
     @cached_property
     def _tree(self) -> summary_trees.SummaryTree:
@@ -76,7 +87,9 @@ class Result:
     def _figures(self) -> "Figures":
         from allopp_ppl.results.plots.figures import Figures
 
-        return Figures(self._posterior, summary_trees.species_tree(self._posterior, shown=True), self._assignments)
+        return Figures(
+            self._posterior, summary_trees.species_tree(self._posterior, shown=True), self._assignments, self._support
+        )
 
     def _part(self, name: str, needs: str) -> Any:
         if name not in self._summary:
@@ -134,10 +147,21 @@ class Result:
         return pd.DataFrame(self._summary["strays"], columns=STRAY_COLUMNS)
 
     def misfits(self) -> pd.DataFrame:
-        """Where the distances between species, pooled over the loci, are not those that the fitted history makes."""
-        return pd.DataFrame(
-            self._part("misfits", "a run with predictive=True"), columns=["species", "statistic", "ratio", "z"]
-        )
+        """Where the loci together are not like those that the fitted history makes: by how much, the likely cause and the
+        species in which it acts, and the polyploids whose parents that bears on."""
+        return pd.DataFrame(self._part("misfits", "a run with predictive=True"), columns=MISFIT_COLUMNS)
+
+    def locus_support(self) -> pd.DataFrame:
+        """For each polyploid and locus, the diploids nearest to its sequences, and whether those are its inferred parents."""
+        return pd.DataFrame(self._support, columns=SUPPORT_COLUMNS)
+
+    def lineage_rates(self) -> pd.DataFrame:
+        """The relative rate of each species' own lineage."""
+        return pd.DataFrame(self._part("lineage_rates", 'lineage_rates="on"'))
+
+    def readings(self) -> pd.DataFrame:
+        """Where the chains of a run that has not converged disagree: each one's history, and the loci that favour it."""
+        return pd.DataFrame(self._summary.get("readings", []))
 
     def predictive_checks(self) -> pd.DataFrame:
         """Each locus beside replicates from the fitted model."""
@@ -174,6 +198,10 @@ class Result:
     def plot_assignments(self, ax: "Axes | None" = None) -> "Axes":
         """The most probable subgenome of each sequence at each locus."""
         return self._figures.draw("assignments", ax)
+
+    def plot_support(self, ax: "Axes | None" = None) -> "Axes":
+        """How many loci put which diploids nearest to each polyploid."""
+        return self._figures.draw("support", ax)
 
     def plot_prior(self, axes: np.ndarray | None = None) -> np.ndarray:
         """Prior against posterior for η, λ and the heights. It needs a run with `sample_prior=True`."""

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from allopp_ppl.claims.histories import ARRAYS, Histories, by_frequency
 from allopp_ppl.claims.parentage import has_parents
-from allopp_ppl.claims.precision import Series, Verdict, of_probability, of_quantity
+from allopp_ppl.claims.precision import Series, Verdict, ess_and_r_hat, of_probability, of_quantity
 from allopp_ppl.trees.clades import clade_codes, clade_shares, tips_below
 from allopp_ppl.trees.constraints import breaks
 from allopp_ppl.trees.taxa import Taxa
@@ -45,6 +45,8 @@ RAREST_CLADE = 0.005  # of those that are listed
 NEAR_ZERO = 0.1
 OFTEN = 0.03
 FEWEST_CHANGES = 6
+APART = 1.5  # an R-hat; two chains that never overlap have 1.8 or more
+HARDLY_MOVED = 10  # an ESS
 FROZEN = Verdict(0.0, 1.0, "a clade on a very short branch, which the chains do not leave")
 
 
@@ -199,9 +201,15 @@ def has_converged(evidence: Evidence, target: int) -> bool:
     return all(verdict.meets(target) for verdict in verdicts(evidence))
 
 
-def is_still_drifting(draws: Mapping[str, np.ndarray]) -> bool:
-    """Whether the later draws of a stage of warm-up differ between the chains, or between their halves."""
+def is_stuck(whole: Verdict, later_half: Verdict, is_overdue: bool) -> bool:
+    """Whether the chains have kept apart from first to last or, in a run that is overdue, some figure has hardly moved."""
+    return min(whole.r_hat, later_half.r_hat) >= APART or (is_overdue and whole.ess < HARDLY_MOVED)
+
+
+def is_still_drifting(draws: Mapping[str, np.ndarray], compare_chains: bool = True) -> bool:
+    """Whether the later draws of a stage of warm-up differ between their halves, or between the chains."""
     series = scalars(draws)
     later = slice(series["likelihood"].shape[1] // 3, None)
     names = "likelihood", "root_height", "mul_tree_length", "zeta"
-    return any(of_quantity(name, series[name][:, later]).r_hat > 1.15 for name in names)
+    watched = (series[name][:, later] for name in names)
+    return any(ess_and_r_hat(own - (0 if compare_chains else own.mean(1, keepdims=True)))[1] > 1.15 for own in watched)

@@ -7,8 +7,10 @@ are split into calls, so a run that is killed and resumed gives the draws of an 
 import secrets
 import signal
 import time
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,7 +21,7 @@ from allopp_ppl.configuration.choice import model_in_words
 from allopp_ppl.errors import FileInUse, InputError
 from allopp_ppl.moves.catalogue import MOVES
 from allopp_ppl.plan.memory import draw_capacity, lack_of_memory
-from allopp_ppl.runs import convergence, storage
+from allopp_ppl.runs import convergence, scouting, storage
 from allopp_ppl.runs.engine import Engine
 from allopp_ppl.runs.interrupts import Interrupts
 from allopp_ppl.runs.progress import Progress
@@ -27,7 +29,7 @@ from allopp_ppl.runs.resuming import check_identity, identity_of, resumed_chains
 from allopp_ppl.sampler import umbrella
 from allopp_ppl.sampler.draws import BLOCK
 from allopp_ppl.settings import Settings
-from allopp_ppl.thresholds import AVERAGING_LOCI
+from allopp_ppl.thresholds import AVERAGING_LOCI, PATIENCE_SEQUENCES, PATIENCE_SWEEPS
 
 WARMUP_STAGES = (240, 440, 840, 1640, 3240)  # each ends 40 sweeps after a window of adaptation
 FIRST_CHECK = 100
@@ -36,6 +38,7 @@ FEWEST_DRAWS = 10  # a run that is stopped goes on until it has so many to show
 CALL_SECONDS = 1.0
 CHECKPOINT_SECONDS = 4.0
 FASTEST_FALL = 0.5
+OVERDUE = 4  # times the patience
 
 
 @dataclass
@@ -47,6 +50,8 @@ class Position:
     thin: int = 1
     next_check: int = FIRST_CHECK  # in sweeps after warm-up
     converged_for: int = 0  # the target that the last draws met
+    stuck_at: int = 0  # the sweeps after warm-up at which the run was last found stuck
+    scouts: list[dict[str, Any]] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=lambda: {"compile": 0.0, "warmup": 0.0, "sampling": 0.0})
 
 
@@ -94,6 +99,10 @@ class Driver:
         self.is_averaged = len(spec.loci) >= AVERAGING_LOCI and not self.is_calibrated
         self.verdict: Verdict | None = None
         self._judged_at = 0
+        sequences = sum(len(locus.samples) for locus in engine.data.loci)
+        patience = int(np.clip(PATIENCE_SEQUENCES / sequences, *PATIENCE_SWEEPS))
+        self._patience = max(patience, 2 * self.position.stuck_at)
+        self._is_stuck = False
         self._statements: dict[bytes, Statements] = {}
         self._sweep_seconds = CALL_SECONDS / 2
         # The run may have met the weaker rule of an earlier release, or one that did not have to watch dates.
@@ -104,10 +113,10 @@ class Driver:
     def sweeps(self) -> int:
         return int(self.chains[0].sweeps)
 
-    def evidence(self) -> convergence.Evidence:
+    def evidence(self, skipped: int = 0) -> convergence.Evidence:
         model = self.engine.model
-        draws = self.draws.read(convergence.FIELDS)
-        histories = Histories(model.spec.taxa, model.species, draws, self._statements)
+        draws = {name: values[:, skipped:] for name, values in self.draws.read(convergence.FIELDS).items()}
+        histories = Histories(model.spec.taxa, model.species, draws, None if skipped else self._statements)
         rates = draws.get("site:rate", draws["height"][..., :0])  # the reference locus's is 1
         mean_rate = (1 + rates.sum(-1)) / len(model.spec.loci)
         units = convergence.stated_units(mean_rate, self.is_averaged, self.settings.mutation_rate is not None)
@@ -136,10 +145,14 @@ class Driver:
         # A high target repays finer tuning, and with very many loci a short window sees too little of the valleys.
         stage = 2 if self.engine.plan.long_warmup else int(self.settings.target >= 400)
         wants_fine_tuning = at.warmup < WARMUP_STAGES[stage]
+        # Chains that have each settled, but apart, would be no nearer after the longest warm-up.
+        compare_chains = at.warmup < WARMUP_STAGES[2]
         if (
             self.settings.warmup is None
             and later
-            and (wants_fine_tuning or convergence.is_still_drifting(self.draws.read(convergence.FIELDS)))
+            and (
+                wants_fine_tuning or convergence.is_still_drifting(self.draws.read(convergence.FIELDS), compare_chains)
+            )
         ):
             at.warmup, at.thin = later[0], (later[0] - at.warmup) // 200
         else:
@@ -149,6 +162,15 @@ class Driver:
             if self.engine.plan.umbrella:
                 self.chains = umbrella.pooled(self.chains)
         self.draws.clear()
+
+    def _check_whether_stuck(self) -> None:
+        whole = self.verdict or convergence.judge(self.evidence())
+        later_half = (
+            whole if whole.r_hat < convergence.APART else convergence.judge(self.evidence(self.draws.count // 2))
+        )
+        self._is_stuck = convergence.is_stuck(whole, later_half, self._judged_at >= OVERDUE * self._patience)
+        if self._is_stuck:
+            self.position.stuck_at = self._judged_at
 
     def _step(self, most: int) -> None:
         at = self.position
@@ -178,6 +200,8 @@ class Driver:
                 at.converged_for = target * self.verdict.meets(target)
             elif not self.settings.draws:
                 at.converged_for = target * convergence.has_converged(self.evidence(), target)
+            if not at.converged_for and not self.settings.draws and self._judged_at >= self._patience:
+                self._check_whether_stuck()
         at.seconds[phase] += time.monotonic() - began
 
     def _show(self, time_allowed: float) -> None:
@@ -193,6 +217,9 @@ class Driver:
         needed = self._judged_at * max(self.settings.target / max(verdict.ess, 1.0), CHECK_GROWTH)
         needed = self.settings.draws * at.thin if self.settings.draws else needed
         text = f"sampling, smallest ESS {verdict.ess:.0f} ({verdict.slowest}), R-hat {verdict.r_hat:.3f}"
+        if verdict.r_hat >= convergence.APART and not self.settings.draws:  # the ESS then foretells nothing
+            text += f"; the chains disagree, and get until sweep {self._patience} to meet"
+            return self.progress.update(min(done / self._patience, 1.0), text, None)
         self.progress.update(done / needed, text, max(0.0, min((needed - done) * self._sweep_seconds, time_allowed)))
 
     def _checkpoint(self) -> None:
@@ -202,27 +229,49 @@ class Driver:
         except FileInUse:  # the last one is still whole
             self.progress.say("Another program has the checkpoint open, so it was not renewed.")
 
+    def _scout(self, deadline: float, interrupts: Interrupts) -> bool:
+        """Put the chosen scouts in place of chains that have not begun. False if the run was stopped first."""
+        at = self.position
+        if self.sweeps or not self.engine.plan.scouts or self.settings.prior_only or at.warmup < WARMUP_STAGES[0]:
+            return True
+        began = time.monotonic()
+        self._checkpoint()
+
+        def goes_on(done: float) -> bool:
+            self.progress.update(done, "trying several starts", None)
+            return not self.engine.agree(interrupts.first or -(time.monotonic() >= deadline))[0]
+
+        found = scouting.scouted(self.engine, self.identity["settings"]["seed"], len(self.chains), at.warmup, goes_on)
+        self.chains, at.scouts = found or (self.chains, [])
+        at.seconds["warmup"] += time.monotonic() - began
+        return found is not None
+
     def run(self, deadline: float, interrupts: Interrupts | None = None) -> str:
-        """Returns why it stopped: "converged", "draws", "time", "SIGINT" or "SIGTERM"."""
+        """Returns why it stopped: "converged", "draws", "stuck", "time", "SIGINT" or "SIGTERM"."""
         interrupts = interrupts or Interrupts()
         saved = -np.inf
         stop = 0
-        with interrupts.noted(), self.engine.running_ahead(len(self.chains)):
-            while not self._is_done():
+        with interrupts.noted(), ExitStack() as stack:
+            # If scouting is cut short, the few draws that are shown get no checkpoint, and a resumed run scouts again.
+            checkpoint = self._checkpoint if self._scout(deadline, interrupts) else lambda: None
+            stack.enter_context(self.engine.running_ahead(len(self.chains)))
+            while not self._is_done() and not self._is_stuck:
                 now = time.monotonic()
                 most = int(np.clip(CALL_SECONDS / (self._sweep_seconds * self.position.thin), 1, BLOCK))
                 most, stop = self.engine.agree(most, interrupts.first or -(now >= deadline))
                 if stop and self.draws.count >= FEWEST_DRAWS:
                     break
                 if now - saved >= CHECKPOINT_SECONDS:
-                    self._checkpoint()
+                    checkpoint()
                     saved = time.monotonic()
                 self._step(min(most, FEWEST_DRAWS) if stop else most)
                 self._show(deadline - now)
-            self._checkpoint()
+            checkpoint()
         self.progress.close()
         if self._is_done():
             return "draws" if self.settings.draws else "converged"
+        if self._is_stuck:
+            return "stuck"
         return signal.Signals(stop).name if stop > 0 else "time"
 
     def kept_draws(self) -> dict[str, np.ndarray]:

@@ -22,7 +22,7 @@ from allopp_ppl.runs.compiled import compile_once
 from allopp_ppl.runs.devices import BY_CHAIN, BY_SHARD, SHARED, batched_advance, find_mesh, sharded, stacked, unstacked
 from allopp_ppl.runs.lookahead import Draws, Lookahead
 from allopp_ppl.sampler.draws import advance
-from allopp_ppl.sampler.schedule import schedule_of
+from allopp_ppl.sampler.schedule import Schedule, schedule_of
 from allopp_ppl.sampler.starts.start import Start, begin, draw_start
 from allopp_ppl.settings import Settings
 
@@ -96,7 +96,9 @@ class Engine:
                 self._loci = self._put(dealt(self.loci, shards), BY_SHARD)
             else:
                 self._loci = jax.device_put(self.loci, self.devices[0])
-            arguments = self._arguments([stacked(chains) if self.plan.batched else chains[0]] * self._rows, *counts)
+            arguments = self._arguments(
+                [stacked(chains) if self.plan.batched else chains[0]] * self._rows, self.schedule, *counts
+            )
         self._advance = self._compile(f"advance on {self.mesh.devices.shape}", function, arguments, self.devices)
 
     @property
@@ -110,23 +112,23 @@ class Engine:
             lambda x: jax.make_array_from_callback(np.shape(x), sharding, np.asarray(x).__getitem__), arrays
         )
 
-    def _arguments(self, row_chains: list[Chain], *counts: Any) -> tuple:
-        rest = jax.tree.map(np.asarray, (self.schedule, *counts))
+    def _arguments(self, row_chains: list[Chain], schedule: Schedule, *counts: Any) -> tuple:
+        rest = jax.tree.map(np.asarray, (schedule, *counts))
         if len(self.devices) == 1:
             return jax.tree.map(np.asarray, row_chains[0]), self._loci, *rest
         chains = jax.tree.map(lambda *leaves: np.stack(leaves), *row_chains)
         return self._put(chains, BY_CHAIN), self._loci, *self._put(rest, SHARED)
 
-    def _call(self, row_chains: list[Chain], *counts: int) -> list[tuple[Chain, Draws]]:
+    def _call(self, row_chains: list[Chain], schedule: Schedule, *counts: int) -> list[tuple[Chain, Draws]]:
         """Advance a chain, or a batch, on each row of the mesh."""
         with jax.enable_x64(True):
-            results = jax.device_get(self._advance(*self._arguments(row_chains, *counts)))
+            results = jax.device_get(self._advance(*self._arguments(row_chains, schedule, *counts)))
         if len(self.devices) == 1:
             return [results]
         return [jax.tree.map(lambda x, row=row: np.asarray(x[row]), results) for row in range(self._rows)]
 
     def _one_draw(self, chain: Chain, warmup: int, thin: int) -> tuple[Chain, Draws]:
-        ((chain, block),) = self._call([chain], warmup, 1, thin)
+        ((chain, block),) = self._call([chain], self.schedule, warmup, 1, thin)
         return chain, {name: values[0].copy() for name, values in block.items()}
 
     @contextmanager
@@ -140,8 +142,12 @@ class Engine:
             while self._lookaheads:
                 self._lookaheads.pop().close()
 
-    def advance(self, chains: list[Chain], warmup: int, draws: int, thin: int) -> tuple[list[Chain], Draws]:
-        """The chains after `draws` × `thin` sweeps, and those draws with the axes chain and draw."""
+    def advance(
+        self, chains: list[Chain], warmup: int, draws: int, thin: int, schedule: Schedule | None = None
+    ) -> tuple[list[Chain], Draws]:
+        """The chains after `draws` × `thin` sweeps, and those draws with the axes chain and draw. Chains that run ahead
+        keep to the plan's schedule."""
+        schedule = schedule or self.schedule
         if self._lookaheads:
             for lookahead, chain in zip(self._lookaheads, chains, strict=True):
                 lookahead.start(chain, warmup, thin)
@@ -151,13 +157,15 @@ class Engine:
                 name: np.array([[own[name] for _, own in row] for row in rows]).swapaxes(0, 1) for name in rows[0][0][1]
             }
         elif self.plan.batched:
-            ((batch, kept),) = self._call([stacked(chains)], warmup, draws, thin)
+            ((batch, kept),) = self._call([stacked(chains)], schedule, warmup, draws, thin)
             chains = [unstacked(batch, k) for k in range(len(chains))]
         else:
             groups = [chains[k : k + self._rows] for k in range(0, len(chains), self._rows)]
             with ThreadPoolExecutor(min(len(groups), usable_cores()) if len(self.devices) == 1 else 1) as pool:
                 results = [
-                    each for part in pool.map(lambda x: self._call(x, warmup, draws, thin), groups) for each in part
+                    each
+                    for part in pool.map(lambda x: self._call(x, schedule, warmup, draws, thin), groups)
+                    for each in part
                 ]
             chains = [chain for chain, _ in results]
             kept = {name: np.stack([own[name] for _, own in results]) for name in results[0][1]}

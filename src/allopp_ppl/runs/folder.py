@@ -30,10 +30,11 @@ OF_EVERY_RUN = (
     "network.nwk",
     "assignments.tsv",
     "strays.tsv",
+    "locus-support.tsv",
     "report.html",
     *_figures("network", "mul_tree"),
 )
-RESULTS = (*OF_EVERY_RUN, *_figures("cloud", "assignments", "prior", "trace", "rank"))
+RESULTS = (*OF_EVERY_RUN, *_figures("cloud", "assignments", "support", "prior", "trace", "rank"))
 
 
 @contextmanager

@@ -7,6 +7,7 @@ the heights and θ that only the rarer numbers have.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +55,7 @@ def pooled(chains: list[Chain]) -> list[Chain]:
     miss a rare number, and would then sample without a weight on it."""
     with jax.enable_x64(True):
         total = Umbrella(*jnp.asarray(np.sum([chain.tuning.umbrella for chain in chains], 0)))
-        log_weight = np.asarray(_weighed(total, int(chains[0].sweeps) - 1, True).log_weight)
+        log_weight: Any = np.asarray(_weighed(total, int(chains[0].sweeps) - 1, True).log_weight)
     umbrellas = [chain.tuning.umbrella._replace(log_weight=log_weight) for chain in chains]
     return [x._replace(tuning=x.tuning._replace(umbrella=own)) for x, own in zip(chains, umbrellas, strict=True)]
 

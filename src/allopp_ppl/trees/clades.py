@@ -4,6 +4,15 @@ import numpy as np
 from jaxtyping import Bool, Int, Shaped, UInt64
 
 
+def parents_from(children: Int[np.ndarray, "tree inner 2"]) -> Int[np.ndarray, "tree node"]:
+    """The root is its own parent."""
+    tips = children.shape[1] + 1
+    parent = np.full((len(children), 2 * tips - 1), 2 * tips - 2)
+    inner = np.repeat(np.arange(tips, 2 * tips - 1), 2)
+    np.put_along_axis(parent, children.reshape(len(parent), -1), inner[None, :], 1)
+    return parent
+
+
 def sum_below(
     parent: Int[np.ndarray, "tree node"], at_tips: Shaped[np.ndarray, "tip *value"]
 ) -> Shaped[np.ndarray, "tree node *value"]:

@@ -142,7 +142,7 @@ def _propose(turn: Turn, _: tuple, chain: Chain) -> Proposal:
     cells = tally_cells(model, segments, genes, strands, is_real)
     log_density = _log_coalescent(cells, theta[legs], start, hybrid, rate[foot] * (height - floor))
     log_density += hybrid_prior + is_tip * tip_prior - sites["lambda"] * height
-    log_jacobian = 0.0
+    log_jacobian: Array | float = 0.0
     if taxa.lineage_rates:
         lineage_rates, log_prior, log_jacobian = _leg_rates(taxa, topology, sites, segments, legs, height)
         log_density += log_prior

@@ -33,14 +33,14 @@ class Normal(NamedTuple):
     """Of u at the `fresh` lineages: `factor`·u − `centre` is standard normal."""
 
     fresh: Int[Array, " fresh"]
-    count: Int[Array, ""]
+    used: Int[Array, ""]
     factor: Float[Array, "fresh fresh"]  # upper triangular
     centre: Float[Array, " fresh"]
     kept: Float[Array, " node"]  # the other lineages' rates, and 1 at these
 
     @property
     def is_real(self) -> Bool[Array, " fresh"]:
-        return jnp.arange(len(self.fresh)) < self.count
+        return jnp.arange(len(self.fresh)) < self.used
 
 
 def _lineages(taxa: Taxa, topology: Topology, history: History) -> Lineages:
@@ -87,7 +87,7 @@ def _normal(taxa: Taxa, spread: Array, sites: Array, source: Lineages, target: L
     # A Bayesian linear regression of those means on u.
     design = once(spread * (share[:, None, :] * is_nth[:, target.history.lineage][None, :, :]).sum(2))
     both = once(jnp.concatenate([design, (mean - (share * kept[None, :]).sum(1))[:, None]], 1))
-    rows = _cholesky(np.eye(size, size + 1) + ((precision[:, None] * design)[:, :, None] * both[:, None, :]).sum(0))
+    rows = _cholesky(jnp.eye(size, size + 1) + ((precision[:, None] * design)[:, :, None] * both[:, None, :]).sum(0))
     return Normal(first(is_nth), is_fresh.sum(), rows[:, :-1], rows[:, -1], kept)
 
 
@@ -121,5 +121,5 @@ def refit_rates(
     rate = _drawn(key, forth, spread, after.history.lineage)
     back = _normal(taxa, spread, sites, after._replace(history=after.history._replace(rate=rate)), before)
     log_hastings = _log_density(back, spread, before.history.rate) - _log_density(forth, spread, rate)
-    possible = (rate > 0).all() & (jnp.maximum(forth.count, back.count) <= len(forth.fresh))
+    possible = (rate > 0).all() & (jnp.maximum(forth.used, back.used) <= len(forth.fresh))
     return jnp.where(possible, rate, 1.0), jnp.where(possible, log_hastings, -jnp.inf)

@@ -13,6 +13,7 @@ from allopp_ppl.results.files import chain_files, tree_files
 from allopp_ppl.results.inference_data import write_netcdf
 from allopp_ppl.results.plots.figures import Figures
 from allopp_ppl.results.report.page import render_report
+from allopp_ppl.results.summaries.locus_support import SUPPORT_COLUMNS
 from allopp_ppl.results.summaries.strays import STRAY_COLUMNS
 from allopp_ppl.results.summaries.summary_trees import SummaryTree
 from allopp_ppl.runs.folder import POSTERIOR, SUMMARY, ledger_of
@@ -35,6 +36,14 @@ def _write_assignments(figures: Figures, path: Path) -> None:
 def _write_strays(summary: dict[str, Any], path: Path) -> None:
     rows = [[row["locus"], row["sequence"], f"{row['probability']:.4f}", row["kind"]] for row in summary["strays"]]
     write_table(path, [STRAY_COLUMNS, *rows])
+
+
+def _write_support(figures: Figures, path: Path) -> None:
+    rows = [
+        [row["species"], row["locus"], row["nearest"], f"{row['probability']:.2f}", "yes" if row["agrees"] else "no"]
+        for row in figures.support
+    ]
+    write_table(path, [SUPPORT_COLUMNS, *rows])
 
 
 def _write_figure(figures: Figures, name: str, format: str, path: Path) -> None:
@@ -63,6 +72,7 @@ def write_results(
     writers["gene-trees.nex"] = lambda path: tree_files.write_nexus(tree_files.gene_trees(posterior), path)
     writers["assignments.tsv"] = partial(_write_assignments, figures)
     writers["strays.tsv"] = partial(_write_strays, summary)
+    writers["locus-support.tsv"] = partial(_write_support, figures)
     writers["report.html"] = _text(lambda: render_report(summary, figures))
     wanted = {(name, format) for name in figures.available for format in figure_formats}
     for name, format in sorted(wanted | {(figures.available[0], format) for format in FIGURE_FORMATS}):

@@ -11,15 +11,19 @@ from matplotlib.figure import Figure
 
 from allopp_ppl.results.plots import plot_tables, plot_trees
 from allopp_ppl.results.plots.plot_network import plot_network
+from allopp_ppl.results.plots.plot_support import bars, plot_support
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.summaries.summary_trees import SummaryTree
 
 
 class Figures:
-    def __init__(self, posterior: Posterior, tree: SummaryTree, assignments: list[dict[str, Any]]) -> None:
+    def __init__(
+        self, posterior: Posterior, tree: SummaryTree, assignments: list[dict[str, Any]], support: list[dict[str, Any]]
+    ) -> None:
         self.posterior = posterior
         self.tree = tree
         self.assignments = assignments
+        self.support = support
         rows = min(len(set(plot_tables.assignment_rows(assignments).values())), plot_tables.MOST_LABELS)
         traced, compared = (
             len(plot_tables.present(posterior, list(names))) for names in (plot_tables.TRACED, plot_tables.COMPARED)
@@ -39,6 +43,7 @@ class Figures:
                 (7.5, 1.8 + 0.07 * label + 0.2 * rows),
                 1,
             ),
+            "support": (partial(plot_support, support), (7.5, 1.2 + 0.22 * len(bars(support))), 1),
             "prior": (partial(plot_tables.plot_prior, posterior), (7.5, 4.0), compared),
             "trace": (partial(plot_tables.plot_chains, posterior, "trace"), (7.5, 4.5), traced),
             "rank": (partial(plot_tables.plot_chains, posterior, "rank"), (7.5, 4.5), traced),
@@ -50,6 +55,7 @@ class Figures:
         lacking = {
             "network": not self.tree.origins,
             "assignments": not self.assignments,
+            "support": not self.support,
             "prior": "prior" not in self.posterior.groups,
             "trace": self.posterior.shape[1] < 10,
             "rank": self.posterior.shape[1] < 10 or self.posterior.shape[0] < 2,

@@ -82,6 +82,8 @@ def _legend(ax: Axes, posterior: Posterior, counts: set[int]) -> None:
     handles.append(
         Line2D([], [], marker="D", ls="", color=ORANGE, mec=INK, label="hybridization (height only loosely bounded)")
     )
+    if posterior.taxa.lineage_rates:
+        handles.append(Line2D([], [], color=INK, lw=3, label="width, and [number]: relative rate"))
     ax.legend(
         handles=handles,
         loc="upper center",
@@ -106,6 +108,8 @@ def plot_network(posterior: Posterior, tree: SummaryTree, ax: Axes) -> Axes:
         foot = network.height[lineage]
         top = network.height[network.up[lineage]]
         colour = _colour(count)
+        rate = 1.0 if network.rate is None else float(network.rate[lineage])
+        width = np.clip(rate, 0.3, 4.0)
         end = own if network.legs(lineage) else row[int(network.lineage[network.up[lineage]])]
         if network.is_leg(lineage):
             own = row[int(network.lineage[network.under(lineage)[0]])]
@@ -116,7 +120,8 @@ def plot_network(posterior: Posterior, tree: SummaryTree, ax: Axes) -> Axes:
             marks += [(foot, own, tree.support[lineage])] if lineage != network.root else []
         else:
             name = posterior.species_of_tips[lineage]
-            labels[own] = f"{name} ({posterior.data.species[name]}x)" if count > 1 else name, colour
+            label = f"{name} ({posterior.data.species[name]}x)" if count > 1 else name
+            labels[own] = label if network.rate is None else f"{label}  [{rate:.2f}]", colour
         if lineage in curves:
             bend = 0.35 if own == end else 0.12 * np.sign(own - end)
             style: dict[str, Any] = {
@@ -128,7 +133,7 @@ def plot_network(posterior: Posterior, tree: SummaryTree, ax: Axes) -> Axes:
                     (top, end),
                     (foot, own),
                     color=colour,
-                    lw=1.3,
+                    lw=1.3 * width,
                     shrinkA=0,
                     shrinkB=3,
                     zorder=3,
@@ -138,7 +143,7 @@ def plot_network(posterior: Posterior, tree: SummaryTree, ax: Axes) -> Axes:
             )
             ax.plot(top, end, "o", color=colour, ms=3.5, zorder=4)
         else:
-            ax.plot([foot, top, top], [own, own, end], color=colour, lw=1.5)
+            ax.plot([foot, top, top], [own, own, end], color=colour, lw=1.5 * width)
 
     # The hybridizations, and the frame.
     for origin in tree.origins:

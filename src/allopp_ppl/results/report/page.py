@@ -6,7 +6,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from allopp_ppl.data.advice import remarks
 from allopp_ppl.results.plots.figures import Figures
-from allopp_ppl.results.words import answer, heights, trust
+from allopp_ppl.results.words import answer, heights, misfit, trust
 from allopp_ppl.results.words.methods import methods
 from allopp_ppl.runs.convergence import MAIN
 
@@ -22,6 +22,7 @@ def render_report(summary: dict[str, Any], figures: Figures) -> str:
         settings=summary["settings"],
         answer=answer,
         heights=heights,
+        misfit=misfit,
         trust=trust,
         methods=methods(summary, len(posterior.data.loci), posterior.shape[1]),
         images={name: figures.data_url(name) for name in figures.available},

@@ -36,7 +36,7 @@ def topologies(posterior: Posterior, networks: bool = False) -> list[dict[str, A
     ]
 
 
-def _clade_name(posterior: Posterior, found: np.ndarray) -> str:
+def clade_name(posterior: Posterior, found: np.ndarray) -> str:
     draw, node = np.unravel_index(found.argmax(), found.shape)
     tips = np.flatnonzero(posterior.below[draw, posterior.taxa.tips + node])
     return ",".join(map(quoted, sorted(posterior.species_of_tips[tip] for tip in tips)))
@@ -48,7 +48,7 @@ def doubtful_clades(posterior: Posterior) -> list[dict[str, Any]]:
     rows = []
     for code, presence, verdict in clade_verdicts(posterior.evidence()):
         if not verdict.meets(posterior.settings["target_ess"]):
-            row = {"clade": _clade_name(posterior, codes == code), "by_chain": presence.mean(1).tolist()}
+            row = {"clade": clade_name(posterior, codes == code), "by_chain": presence.mean(1).tolist()}
             rows.append({**row, "ess": verdict.ess, "frozen": verdict == FROZEN})
     return sorted(rows, key=itemgetter("ess"))
 
@@ -62,7 +62,7 @@ def clades(posterior: Posterior) -> list[dict[str, Any]]:
     rows = []
     for index in np.argsort(-share, kind="stable")[: (share >= RAREST_CLADE).sum()]:
         found = codes == distinct[index]
-        rows.append({"clade": _clade_name(posterior, found), **posterior.chance(found.any(1), share[index] >= 0.02)})
+        rows.append({"clade": clade_name(posterior, found), **posterior.chance(found.any(1), share[index] >= 0.02)})
     return rows
 
 

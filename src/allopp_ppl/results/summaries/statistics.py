@@ -8,14 +8,17 @@ from allopp_ppl.claims.histories import OriginHeights
 from allopp_ppl.claims.precision import Series, ess_and_r_hat
 from allopp_ppl.results.posterior import Posterior, hpd
 from allopp_ppl.results.summaries import frequencies
-from allopp_ppl.results.summaries.fit import misfits, predictive_checks
+from allopp_ppl.results.summaries.causes import explained_misfits
+from allopp_ppl.results.summaries.concordance import Concordance, contradicted_constraints
+from allopp_ppl.results.summaries.fit import predictive_checks
 from allopp_ppl.results.summaries.parents import parents
+from allopp_ppl.results.summaries.readings import agreed_clades, doubtful_loci, readings
 from allopp_ppl.results.summaries.strays import strays
+from allopp_ppl.results.summaries.summary_trees import SummaryTree
 from allopp_ppl.thresholds import AVERAGING_LOCI
 
 HEIGHTS = ("root_height", "mul_tree_length", "hybridization_height", "origin_height", "earlier_origin_height")
 THETAS = ("eta", "theta_tip", "theta_hybrid")
-CHAINS_APART = 2.0  # standard deviations within a chain
 
 
 def columns(posterior: Posterior, most_axes: int = 1) -> dict[str, Series]:
@@ -61,18 +64,6 @@ def in_natural_units(statistics: dict[str, Any], mutation_rate: float, generatio
     return converted
 
 
-def doubtful_loci(posterior: Posterior) -> list[dict[str, Any]]:
-    """Those at which the chains keep to different gene trees or strays, the furthest apart in log likelihood first."""
-    values = posterior.groups["log_likelihood"]["alignment"].values
-    apart = np.ptp(values.mean(1), axis=0)
-    spread = values.var(1).mean(0) ** 0.5
-    return [
-        {"locus": posterior.data.loci[index].name, "log_likelihood_apart": float(apart[index])}
-        for index in np.argsort(-apart)
-        if apart[index] > CHAINS_APART * spread[index]
-    ]
-
-
 def _in_other_units(posterior: Posterior, statistics: dict[str, Any]) -> dict[str, Any]:
     """The heights and θ at the average locus, and in years and individuals."""
     units = posterior.record.get("units")
@@ -98,7 +89,8 @@ def _has_second_dates(posterior: Posterior) -> bool:
     return bool(posterior.record.get("units")) and not posterior.is_averaged and len(posterior.data.loci) > 1
 
 
-def summary_of(posterior: Posterior) -> dict[str, Any]:
+def summary_of(concordance: Concordance, tree: SummaryTree) -> dict[str, Any]:
+    posterior = concordance.posterior
     summary = {
         "format_version": int(posterior.idata.attrs["format_version"]),
         **posterior.record,
@@ -128,8 +120,12 @@ def summary_of(posterior: Posterior) -> dict[str, Any]:
         "doubtful_loci": doubtful_loci(posterior),
         "network_fits": None,
     }
+    if not posterior.record["converged"] and posterior.shape[0] > 1:
+        summary |= {"readings": readings(concordance), "agreed_clades": agreed_clades(posterior)}
+    if posterior.taxa.constraints:
+        summary["contradicted_constraints"] = contradicted_constraints(concordance)
     if "network_check" in posterior.groups:
-        summary["misfits"] = misfits(posterior)
+        summary["misfits"] = explained_misfits(concordance, tree)
         summary["network_fits"] = not summary["misfits"]
     if "posterior_predictive" in posterior.groups:
         summary["predictive_checks"] = predictive_checks(posterior)

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from allopp_ppl.results.posterior import Posterior, hpd
 from allopp_ppl.results.summaries.frequencies import classify
-from allopp_ppl.trees.clades import clade_codes, clade_shares
+from allopp_ppl.trees.clades import clade_codes, clade_shares, parents_from
 from allopp_ppl.trees.network import Network
 
 DOMINANT = 0.1  # a network so probable is shown itself; otherwise the draw with the most credible clades is
@@ -82,6 +82,10 @@ def species_tree(posterior: Posterior, shown: bool = False) -> SummaryTree:
     network = replace(posterior.network(draw), height=np.pad(tree.height, (0, taxa.passages)))
     groups = _lineage_codes(posterior)
     tops = np.take_along_axis(heights, posterior.up, 1)
+    if taxa.lineage_rates:
+        kind_of = 2 * groups + (np.arange(taxa.segments) >= taxa.nodes)  # a leg has the species of the lineage below it
+        rates = posterior.trees("segment_rate")
+        network = replace(network, rate=np.array([np.median(rates[kind_of == own]) for own in kind_of[draw]]))
     found = {}
     for lineage in network.hybridizations:
         same = (posterior.up >= taxa.nodes) & (groups == groups[draw, lineage])
@@ -108,11 +112,9 @@ def gene_tree(posterior: Posterior, locus: int) -> SummaryTree:
     samples = posterior.data.loci[locus].samples
     every = slice(None, None, -(-len(posterior.parent) // GENE_DRAWS))
     n = len(samples)
-    children = posterior.trees("gene_children")[every, locus]
-    children = np.where(children > children.shape[1], children - (children.shape[1] + 1) + n, children)[:, : n - 1]
-    parent = np.full((len(children), 2 * n - 1), 2 * n - 2)
-    np.put_along_axis(parent, children.reshape(len(parent), -1), np.repeat(np.arange(n, 2 * n - 1), 2)[None, :], 1)
-    height = np.pad(posterior.trees("gene_height")[every, locus, : n - 1].astype(float), ((0, 0), (n, 0)))
+    children, height = posterior.gene_trees(locus, every)
+    parent = parents_from(children)
+    height = np.pad(height.astype(float), ((0, 0), (n, 0)))
     _, tree = _summarise([sample.sequence for sample in samples], parent, height, clade_codes(parent, np.arange(n)))
     _lift(tree)
     return tree

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from itertools import combinations
+from operator import itemgetter
 from typing import Any
 
 from allopp_ppl.results.summaries.strays import LIKELY
@@ -79,6 +80,23 @@ def cautions(summary: dict[str, Any]) -> list[str]:
     ]
 
 
+def lineage_rates(summary: dict[str, Any]) -> list[str]:
+    if "lineage_rates" not in summary:
+        return []
+    spread = summary["statistics"]["lineage_sd"]
+    low, high = spread["hpd95"]
+    said = f"The log rates have a standard deviation of {spread['median']:.2f} (95% HPD {low:.2f} to {high:.2f})."
+    fastest = max(summary["lineage_rates"], key=itemgetter("median"))
+    slowest = min(summary["lineage_rates"], key=itemgetter("median"))
+    if fastest["hpd95"][0] < slowest["hpd95"][1]:
+        return [said, "No species' own lineage is clearly faster than another's."]
+    ends = (
+        f"{row['species']}, at {row['median']:.2f} ({row['hpd95'][0]:.2f} to {row['hpd95'][1]:.2f})"
+        for row in (fastest, slowest)
+    )
+    return [said, "The fastest species is {}, and the slowest is {}.".format(*ends)]
+
+
 def _is_only_number(row: dict[str, Any]) -> bool:
     return row["prior"] == 1
 
@@ -110,6 +128,7 @@ def answer(summary: dict[str, Any]) -> str:
         ],
         f"Heights (medians, in substitutions for each site at {height_unit(summary)})": heights(summary)
         + [HYBRIDIZATION_CAVEAT] * ("networks" in summary),
+        "Rates along lineages": lineage_rates(summary),
         "Stray sequences": strays(summary),
         "Can it be trusted?": trust(summary),
     }

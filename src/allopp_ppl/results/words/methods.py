@@ -44,6 +44,8 @@ def _priors(summary: dict[str, Any]) -> Iterator[str]:
             yield f"The prior was calibrated, in substitutions for each site at {height_unit(summary)}, by {extra}."
         else:
             yield f"The prior had the extra factors of {extra}."
+    if "lineage_rates" in summary:
+        yield "Each lineage of the species history had a lognormal rate, shared by all loci, whose spread was inferred."
     if units := summary.get("units"):
         yield (
             f"Dates assume a mutation rate of {units['mutation_rate']:g} for each site and generation at {height_unit(summary)}, "
@@ -78,6 +80,10 @@ def _fit(summary: dict[str, Any]) -> Iterator[str]:
     else:
         species = list(dict.fromkeys(name for row in summary["misfits"] for name in row["species"]))
         yield f"Posterior predictive checks found a misfit: the network does not fit the distances of {listing(species, 20)}."
+        if causes := sorted({row["cause"] for row in summary["misfits"]} - {"unknown"}):
+            yield f"Its likely cause was {' and '.join(causes)}."
+    for row in summary.get("contradicted_constraints", []):
+        yield f"The gene trees contradicted the constraint of {row['constraint']}."
 
 
 def methods(summary: dict[str, Any], loci: int, draws: int) -> str:

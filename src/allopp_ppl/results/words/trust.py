@@ -4,21 +4,38 @@ from typing import Any
 
 from allopp_ppl.claims.precision import r_hat_limit
 from allopp_ppl.errors import listing
+from allopp_ppl.results.summaries.readings import AGREED
+from allopp_ppl.results.words.misfit import contradictions, fit
 
 STOPS = {
     "time": "the time allowed was up",
     "draws": "it had the draws asked for",
+    "stuck": "it is STUCK, and more of the same would not help",
     "joined": "the runs that were joined had ended",
     "SIGINT": "it was interrupted",
     "SIGTERM": "it was told to end",
 }
 MOST_LINES = 5
-AGREED = 0.9
 PREDICTIVE_MEANING = {
     "variable_sites": "its share of variable sites is not what the model makes",
     "isolation": "one sequence is further from all others than the model allows (a paralogue?)",
     "conflict": "its sites conflict more than one gene tree explains (a recombinant, or a need for --gamma-categories?)",
 }
+
+
+GO_ON = (
+    "Do not rely on these figures yet. To go on, repeat the command with --resume, and more --max-time or --draws if you set "
+    "those. If R-hat stays high, the chains favour different histories: compare their traces, and look for paralogues with "
+    "`allopp check`."
+)
+STUCK = (
+    "Rely only on what all chains agree on. The probabilities above pool the chains, and say nothing of which is right. Mend the "
+    "cause of any misfit, settle the point with --outgroup, --clade or --exclude-locus, or give --resume to try for twice as long."
+)
+
+
+def _clades(clades: list[str]) -> str:
+    return listing([f"({clade})" for clade in clades])
 
 
 def doubts(summary: dict[str, Any]) -> list[str]:
@@ -48,36 +65,24 @@ def doubts(summary: dict[str, Any]) -> list[str]:
     return lines
 
 
-def fit(summary: dict[str, Any]) -> list[str]:
-    if summary["network_fits"] is not False:
-        return ["The network fits the distances between the species."] if summary["network_fits"] else []
-    settings = summary["settings"]
-    rows = summary["misfits"]
-    species = list(dict.fromkeys(name for row in rows for name in row["species"]))
-    flags = {
-        "--hybridizations infer": settings["hybridizations"] not in (None, "infer") and len(summary["parents"]) > 1,
-        "--root free": settings.get("root") == "diploids",
-        "--strays on": settings.get("strays") != "on",
-    }
-    remedy = " or ".join(flag for flag, may_help in flags.items() if may_help)
-    lines = [
-        f"The network does NOT fit {listing(species)}, so its probabilities hold only among histories that are all wrong. "
-        + (
-            f"Try {remedy}."
-            if remedy
-            else "Check their ploidies and labels, consider gene flow, and try --clock relaxed."
-        )
-    ]
-    for row in rows[:3]:
-        who = (
-            " and ".join(row["species"])
-            if len(row["species"]) > 1
-            else f"the copies in an individual of {row['species'][0]}"
+def disagreement(summary: dict[str, Any]) -> list[str]:
+    """Each chain's reading, and what they share."""
+    lines = []
+    for row in summary["readings"][:MOST_LINES]:
+        chains = f"Chain{'s' * (len(row['chains']) > 1)} {listing(list(map(str, row['chains'])))}"
+        own = f" Of its own: the clades {_clades(row['own_clades'])}." * bool(row["own_clades"])
+        loci = (
+            f"{len(row['loci'])} loci favour it: {listing(row['loci'])}"
+            if row["loci"]
+            else "No locus clearly favours it"
         )
         lines.append(
-            f"Between {who}, the {row['statistic']}, relative to the others, is {row['ratio']:.2f} times that of the fitted model."
+            f"{chains}: {row['history']} (p = {row['probability']:.2f} there), with {row['strays']} sequences from another "
+            f"species or gene.{own} {loci}."
         )
-    return lines
+    return lines + [f"All chains agree on the clades {_clades(summary['agreed_clades'])}."] * bool(
+        summary["agreed_clades"]
+    )
 
 
 def trust(summary: dict[str, Any]) -> list[str]:
@@ -97,13 +102,11 @@ def trust(summary: dict[str, Any]) -> list[str]:
         ]
         if not summary["warmup_finished"]:
             lines.append("It stopped during warm-up, so the draws shown are provisional. Resuming discards them.")
-        lines.append(
-            "Do not rely on these figures yet. To go on, repeat the command with --resume, and more --max-time or --draws "
-            "if you set those. If R-hat stays high, the chains favour different histories: compare their traces, and look "
-            "for paralogues with `allopp check`."
-        )
+        is_stuck = summary["stopped"] == "stuck"
+        lines.append(STUCK if is_stuck else GO_ON)
+        lines += disagreement(summary) if is_stuck and "readings" in summary else []
         lines += doubts(summary)
-    lines += fit(summary)
+    lines += contradictions(summary) + fit(summary)
     if summary["settings"]["prior_only"]:
         lines.append("The sequences were ignored: all of this is the prior.")
     odd = [row for row in summary.get("predictive_checks", []) if row["stands_out"]]
