@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from allopp_ppl.data.dataset import Dataset
-from allopp_ppl.data.formats.partitions import gene_of
+from allopp_ppl.data.formats.gene_names import linked_names
 from allopp_ppl.data.outliers import outliers
 from allopp_ppl.errors import ALL, grouped, listing
 
@@ -17,9 +17,6 @@ OUTLIERS_SHOWN = 10
 NOT_NUCLEAR = re.compile(
     r"(?<![A-Za-z])(?:(?i:trn[a-z]|matk|rbcl|ndh[a-k]|psb[a-z]|atp[abfhi]|rp[ls]\d{1,2}|rpo[abc]\d?|ycf\d|accd|pet[abdgln]|nad\d|cox\d|cytb|matr|"
     r"plastid|plastome|chloroplast|cpdna|mitochondrial?|mtdna|nrdna|rdna|nrits|its\d?)|ETS|COI|(?:5\.8|18|26|28)S)(?![a-z])"
-)
-PROCESSED = re.compile(
-    r"(?i)(?:[_.-](?:trim(?:med|al)?|gb|gblocks|aligned|aln|mafft|clean(?:ed)?|mrbayes|raxml|copy|fa|fasta|nex|phy))+$"
 )
 MANY = 5  # loci, from which an individual's copies say something about its ploidy
 
@@ -58,7 +55,6 @@ def _about_loci(data: Dataset) -> Iterator[str]:
     polyploids = {name for name, count in data.subgenomes.items() if count > 1}
     counts = [[count for (species, _), count in own.items() if species in polyploids] for own in _copies(data)]
     usually_several = np.mean([count > 1 for own in counts for count in own] or [False]) > 0.6
-    genes: dict[str, list[str]] = {}
     for locus, own in zip(data.loci, counts, strict=True):
         sign = (
             "Its name"
@@ -74,10 +70,11 @@ def _about_loci(data: Dataset) -> Iterator[str]:
             )
         if not locus.variable_sites:
             yield f"The locus {locus.name} has no variable site, so it says next to nothing about the species."
-        genes.setdefault((gene_of(locus.name) or PROCESSED.sub("", locus.name)).casefold(), []).append(locus.name)
-    for names in genes.values():
-        if len(names) > 1:
-            yield f"The loci {listing(names)} seem to be parts or versions of one gene, and so linked. Join them, or keep one."
+    for names in linked_names([locus.name for locus in data.loci]).values():
+        yield (
+            f"The loci {listing(names)} seem to be parts or versions of one gene. Linked loci make the answer too sure: give "
+            "--linked join, or --linked one to keep the most complete."
+        )
 
 
 def warnings_about(data: Dataset) -> list[str]:

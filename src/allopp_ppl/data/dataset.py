@@ -34,6 +34,12 @@ class Locus:
     samples: tuple[Sample, ...]
     sequences: tuple[str, ...] = field(repr=False)  # upper case IUPAC letters, '-' and '?'
 
+    @classmethod
+    def of(cls, name: str, sequences: dict[Sample, str]) -> "Locus":
+        """In the order of the species, and then of the individuals."""
+        order = sorted(sequences, key=lambda sample: sample[::-1])
+        return cls(name, tuple(order), tuple(sequences[sample] for sample in order))
+
     @property
     def sites(self) -> int:
         return len(self.sequences[0])

@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any
 
+from allopp_ppl.data import choosing
 from allopp_ppl.data.clones import distinct_copies
 from allopp_ppl.data.dataset import Dataset, Locus, Sample
 from allopp_ppl.data.folders import TABLE_SUFFIXES
@@ -16,7 +17,7 @@ from allopp_ppl.data.table.cells import read_samples
 from allopp_ppl.data.table.matching import Matcher, spellings
 from allopp_ppl.data.table.samples import Samples
 from allopp_ppl.errors import InputError, listing
-from allopp_ppl.options import Option, described
+from allopp_ppl.options import Option, check_choice, check_number, described
 from allopp_ppl.trees.taxa import subgenomes_for
 
 SUGGESTIONS = 30  # misspelt names for which the nearest is looked up
@@ -94,6 +95,7 @@ def _fit_copies(
             )
 
 
+LINKED = ("join", "one")
 PARTITIONS = Option("RAxML or NEXUS partitions of one concatenated alignment", "FILE", "data")
 EXCLUDE_LOCUS = Option("leave out a locus; takes *", "NAME", "data", repeated=True)
 
@@ -109,6 +111,19 @@ def load(
     alleles: Annotated[bool, Option("allow two sequences of an individual in one subgenome", None, "data")] = False,
     partitions: Annotated[str | PathLike[str] | None, PARTITIONS] = None,
     exclude_locus: Annotated[str | Iterable[str], EXCLUDE_LOCUS] = (),
+    exclude_species: Annotated[
+        str | Iterable[str], Option("leave out a species; takes *", "NAME", "data", repeated=True)
+    ] = (),
+    exclude_individual: Annotated[
+        str | Iterable[str], Option("leave out an individual; takes *", "NAME", "data", repeated=True)
+    ] = (),
+    max_loci: Annotated[
+        int | None, Option("keep so many loci: the most complete, however much they vary", "N", "data")
+    ] = None,
+    linked: Annotated[
+        str | None,
+        Option("join the loci that are named as parts of one gene, or keep one of them", None, "data", LINKED),
+    ] = None,
     thin_clones: Annotated[
         bool, Option("where an individual has too many sequences, keep one of each group of clones", None, "data")
     ] = False,
@@ -118,6 +133,11 @@ def load(
     `data` is a folder, a file, or a list of these; DendroPy matrices; or `{locus: {sequence name: bases}}`. `samples` is a
     file, a pandas table, or rows of sequence, individual, species and ploidy.
     """
+    if max_loci is not None:
+        check_number("max_loci", max_loci, 1)
+    if linked is not None:
+        check_choice("linked", linked, LINKED)
+
     # Read the files. Problems are collected, so that one message lists them all.
     sources = read_sources(data, partitions, exclude_locus)
     notes = sources.notes
@@ -133,24 +153,24 @@ def load(
     loci = []
     origin = dict[str, Alignment]()
     matcher = Matcher(table)
+    excluded = choosing.excluded_individuals(table, exclude_species, exclude_individual, notes)
     unlisted: dict[str, list[str]] = {}
     for alignment in sorted(sources.alignments, key=lambda each: each.locus):
         if origin.setdefault(alignment.locus, alignment) is not alignment:
             problems.append(
                 f"{alignment.source}: the locus {alignment.locus} is also in {origin[alignment.locus].source}. Rename or remove one."
             )
-        found = _match(alignment, matcher, unlisted, sources)
+        matched = _match(alignment, matcher, unlisted, sources)
+        found = {sample: bases for sample, bases in matched.items() if sample[1:] not in excluded}
         _fit_copies(alignment, found, table, alleles, thin_clones, sources)
         if len(found) < 2:
             notes.append(
                 f"{alignment.source}: the locus {alignment.locus} has fewer than two sequences and was dropped."
             )
         else:
-            order = sorted(found, key=lambda sample: sample[::-1])
-            loci.append(Locus(alignment.locus, tuple(order), tuple(found[sample] for sample in order)))
+            loci.append(Locus.of(alignment.locus, found))
 
     # Refuse what cannot be matched.
-    used = {sample for locus in loci for sample in locus.samples}
     unused = [sample.sequence for key, sample in table.by_key.items() if key not in matcher.used]
     if unlisted and ignore_unlisted:
         count = sum(map(len, unlisted.values()))
@@ -172,14 +192,21 @@ def load(
     if problems:
         raise InputError(*dict.fromkeys(problems))
 
-    # Note what was left out or altered.
-    present = {sample.species for sample in used}
+    # Choose among the loci, and note what was left out or altered.
+    loci = choosing.unlinked(loci, linked == "join", notes) if linked else loci
+    loci = choosing.most_complete(loci, max_loci, notes) if max_loci else loci
+    present = {sample.species for locus in loci for sample in locus.samples}
     if unused:
         notes.append(f"{table.source} lists sequences that no locus has: {listing(unused)}.")
     if matcher.altered:
         examples = listing([f"{name} as {key}" for name, key in matcher.altered.items()], 3)
-        notes.append(f"Matched without a mark or the locus's name: {examples}.")
-    if absent := sorted(table.ploidy.keys() - present):
+        notes.append(f"Matched without a mark, a version or the locus's name: {examples}.")
+    for name, pattern in matcher.overreached.items():
+        sources.warnings.append(
+            f"{table.source}: the pattern {shorten(pattern)} takes {shorten(name)}, whose number goes on. If that is another "
+            "individual, give it a row of its own."
+        )
+    if absent := sorted({x.species for x in table.by_key.values() if x[1:] not in excluded} - present):
         notes.append(f"Species without any sequence were left out: {listing(absent)}.")
     ploidy = {name: table.ploidy[name] for name in sorted(present)}
     stated = {

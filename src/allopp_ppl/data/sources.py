@@ -1,28 +1,42 @@
 """Find the alignments among what a user gave, and tell their formats apart."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from os import PathLike
+from os.path import commonpath
 from pathlib import Path
 from typing import Any
 
 from allopp_ppl.data import folders, limits
-from allopp_ppl.data.formats.alignment import Alignment, Row, checked
-from allopp_ppl.data.formats.beast_xml import read_beast
-from allopp_ppl.data.formats.charsets import Scheme, resolved_exclusions
+from allopp_ppl.data.formats.alignment import Alignment, Row, blanked, checked, coded_columns
+from allopp_ppl.data.formats.beast_xml import read_beast, taxon_sets
+from allopp_ppl.data.formats.charsets import Charset, Scheme, resolved_exclusions
 from allopp_ppl.data.formats.clustal import read_clustal
-from allopp_ppl.data.formats.fasta import read_fasta
+from allopp_ppl.data.formats.fasta import by_locus, read_fasta
 from allopp_ppl.data.formats.nexml import read_nexml
 from allopp_ppl.data.formats.nexus import read_nexus
-from allopp_ppl.data.formats.partitions import read_partitions, split
+from allopp_ppl.data.formats.partitions import looks_like_partitions, read_partitions, split
 from allopp_ppl.data.formats.phylip import phylip_blocks, read_phylip
 from allopp_ppl.data.formats.text import bare_name, read_text, size_after_gunzip, suggestion, tidy
 from allopp_ppl.data.formats.xml import parse_xml
+from allopp_ppl.data.overlaps import without_concatenations
 from allopp_ppl.data.selection import selected, without_repeats
 from allopp_ppl.data.table.samples import Samples
 from allopp_ppl.errors import InputError, listing
+
+
+def _locus_names(files: list[Path]) -> list[str]:
+    """Where files in several folders have one name, the first folder in which their paths part names the locus."""
+    homes: dict[str, set[Path]] = {}
+    for file in files:
+        homes.setdefault(bare_name(file).stem, set()).add(file.parent)
+    common = {stem: commonpath(list(own)) for stem, own in homes.items() if len(own) > 1}
+    stems = (bare_name(file).stem for file in files)
+    return [
+        tidy(file.relative_to(common[stem]).parts[0] if stem in common else stem)
+        for file, stem in zip(files, stems, strict=True)
+    ]
 
 
 @dataclass
@@ -31,12 +45,14 @@ class Sources:
 
     alignments: list[Alignment] = field(default_factory=list)
     samples: Samples | None = None  # from a BEAST file
+    species_of: dict[str, str] = field(default_factory=dict)  # of the sequences in a BEAST file's taxon sets
     tables: list[Path] = field(default_factory=list)
     partitions: list[Scheme] = field(default_factory=list)
     own_schemes: dict[Alignment, Scheme] = field(default_factory=dict)  # what an alignment's file says about its sites
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
+    unreadable: list[str] = field(default_factory=list)  # why a file that only began as an alignment was passed over
     left_out: list[str] = field(default_factory=list)  # the loci that the user excluded
     size: int = 0  # in bytes
 
@@ -48,6 +64,10 @@ class Sources:
             self.problems += error.problems
 
     def add(self, alignment: Alignment, scheme: Scheme | None = None) -> None:
+        if coded := coded_columns(alignment.rows):
+            alignment = replace(alignment, rows=tuple(blanked(alignment.rows, coded)))
+            scheme = scheme or Scheme(alignment.source)
+            scheme.exclusions.append(Charset("digits, as of coded indels", " ".join(str(k + 1) for k in coded), 1))
         with self.collecting():
             self.alignments.append(checked(alignment))
             if scheme:
@@ -64,15 +84,25 @@ class Sources:
             for number, block in enumerate(blocks, 1):
                 name = f"{stem}_{number:0{len(str(len(blocks)))}}" if len(blocks) > 1 else stem
                 place = f"{source} (alignment {number})" if len(blocks) > 1 else source
-                self.add(Alignment(name, place, tuple(read_phylip(block, place))))
+                self.add(Alignment(name, place, tuple(read_phylip(block, place, self.notes))))
         elif format == "clustal":
             self.add(Alignment(stem, source, tuple(read_clustal(text, source))))
         elif format == "fasta":
-            self.add(Alignment(stem, source, tuple(read_fasta(text, source)), has_descriptions=True))
+            self._add_fasta(text, source, stem)
+        elif looks_like_partitions(text[:2000]):
+            self.partitions.append(read_partitions(text, source, self.notes))
         else:
             raise InputError(
                 f"{source}, line 1: not FASTA, NEXUS, PHYLIP, Clustal, NeXML or BEAST XML. Save the alignment as FASTA."
             )
+
+    def _add_fasta(self, text: str, source: str, stem: str) -> None:
+        rows = read_fasta(text, source)
+        if loci := by_locus(rows):
+            self.notes.append(f"{source}: its names give {len(loci)} loci, which were read apart.")
+        for name, own in (loci or {stem: rows}).items():
+            place = f"{source} ({name})" if loci else source
+            self.add(Alignment(name, place, tuple(own), has_descriptions=True))
 
     def _add_nexus(self, text: str, source: str, stem: str, in_folder: bool) -> None:
         matrices, scheme = read_nexus(text, source, self.notes)
@@ -86,7 +116,7 @@ class Sources:
             self.notes.append(f"{source}: it holds no sequences, and was passed over.")
         elif not matrices:
             raise InputError(f"{source}: there is no matrix of sequences in it. Remove the file, or export it again.")
-        for number, (title, rows, own) in enumerate(matrices, 1):
+        for number, (title, rows, own, _) in enumerate(matrices, 1):
             self.add(
                 Alignment(tidy(title or f"{stem}_{number}") if len(matrices) > 1 else stem, source, tuple(rows)), own
             )
@@ -98,6 +128,7 @@ class Sources:
             alignments = read_nexml(root, source, stem, self.notes)
         elif root.tag == "beast":
             alignments, self.samples = read_beast(root, source, self.notes)
+            self.species_of |= taxon_sets(root)
         elif in_folder:
             self.notes.append(f"{source}: it holds no sequences, and was passed over.")
         else:
@@ -114,7 +145,9 @@ class Sources:
         with self.collecting():
             self.add_text(read_text(file, self.notes), str(file), stem, in_folder)
         if not is_sure and len(self.problems) > before:
-            self.warnings.append(f"{self.problems[before]} The file has no alignment's ending, so it was passed over.")
+            self.unreadable.append(
+                f"{self.problems[before]} The file has no alignment's ending, so it was passed over."
+            )
             del self.problems[before:]
 
     def add_path(self, path: Path, find_partitions: bool, excluded: list[str]) -> None:
@@ -143,10 +176,8 @@ class Sources:
         for file in wanted:  # before any is parsed, which takes far longer
             self.size += size_after_gunzip(file)
             limits.enforce(str(path), "bytes in all", self.size, limits.TOTAL_BYTES, "Analyse a subset of the loci.")
-        homes = Counter(stem for stem, _ in {(bare_name(file).stem, file.parent) for file in wanted})
         unsure = set(found.unsure)
-        for file in wanted:  # where every folder's file has one name, the folder names the locus
-            stem = tidy(bare_name(file).stem if homes[bare_name(file).stem] == 1 else file.relative_to(path).parts[0])
+        for file, stem in zip(wanted, _locus_names(wanted), strict=True):
             if selected(stem, excluded):
                 self._add_file(file, stem, in_folder, file not in unsure)
             else:
@@ -238,6 +269,7 @@ def read_sources(
     sources.alignments = without_repeats(
         [each for each in sources.alignments if selected(each.locus, excluded)], sources.warnings
     )
+    sources.alignments = without_concatenations(sources.alignments, sources.warnings)
     for pattern in excluded if not sources.problems else ():
         if all(selected(name, [pattern]) for name in sources.left_out):
             hint = suggestion(pattern, [each.locus for each in sources.alignments])
@@ -246,6 +278,7 @@ def read_sources(
             )
     if sources.left_out:
         sources.notes.append(f"Excluded as asked: {listing(sources.left_out)}.")
+    (sources.warnings if sources.alignments else sources.problems).extend(sources.unreadable)
     if not sources.alignments and not sources.problems:
         sources.problems.append("No alignment was given. Give a folder of alignments, or the files themselves.")
     limits.check_loci("the data", len(sources.alignments))

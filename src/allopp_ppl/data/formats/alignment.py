@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,7 +13,8 @@ from allopp_ppl.errors import InputError
 
 NOT_DNA = re.compile(r"[^ACGTRYSWKMBDHVN?-]")
 SPELLINGS = str.maketrans({"U": "T", "X": "N", "~": "-", "!": "-", " ": None, "\t": None, "\n": None})
-BASE_SET = re.compile(r"[{(]([ACGTUacgtu,/|]{1,12})[})]")
+BASE_SET = re.compile(r"[{(]([-?NACGTUnacgtu,/|]{1,12})[})]")
+DIGIT = re.compile("[0-9]")
 AMINO_ACIDS_ONLY = "EFILPQ"
 
 
@@ -33,14 +35,32 @@ class Alignment:
         return f"{self.source}, line {row.line}" if row.line else self.source
 
 
+def _code_of(found: re.Match[str]) -> str:
+    """A gap among the bases adds nothing, since it counts as missing anyway."""
+    return "N" if "N" in found[1] else LETTERS[sum(1 << k for k, base in enumerate("ACGT") if base in found[1])]
+
+
 def in_letters(bases: str) -> str:
     """Upper case, with other programs' signs for gaps, and with sets of bases such as {AG} as IUPAC codes."""
     bases = bases.upper().translate(SPELLINGS)
     if "{" in bases or "(" in bases:
-        return BASE_SET.sub(
-            lambda found: LETTERS[sum(1 << k for k, base in enumerate("ACGT") if base in found[1])], bases
-        )
+        return BASE_SET.sub(_code_of, bases)
     return bases
+
+
+def coded_columns(rows: tuple[Row, ...]) -> list[int]:
+    """The sites that hold digits and no base, as coded indels do."""
+    texts = [in_letters(row.bases) for row in rows] if any(DIGIT.search(row.bases) for row in rows) else []
+    if len(texts) < 2 or len(set(map(len, texts))) > 1:
+        return []
+    sites = sorted({found.start() for text in texts for found in DIGIT.finditer(text)})
+    return [site for site in sites if not "".join(text[site] for text in texts).strip("0123456789?-N")]
+
+
+def blanked(rows: Iterable[Row], sites: Collection[int]) -> list[Row]:
+    blank = set(sites)
+    letters = ((row, in_letters(row.bases)) for row in rows)
+    return [row._replace(bases="".join("?" if k in blank else x for k, x in enumerate(own))) for row, own in letters]
 
 
 def _without_dots(rows: tuple[Row, ...]) -> tuple[Row, ...]:
@@ -89,3 +109,12 @@ def checked(alignment: Alignment) -> Alignment:
     if problems:
         raise InputError(*problems)
     return replace(alignment, rows=rows)
+
+
+def side_by_side(locus: str, parts: list[Alignment]) -> Alignment:
+    """Joined by their sequences' names. One that a part lacks is missing there."""
+    tables = [{row.name: row.bases for row in checked(part).rows} for part in parts]
+    names = dict.fromkeys(name for table in tables for name in table)
+    gaps = ["?" * len(next(iter(table.values()))) for table in tables]
+    rows = (Row(name, "".join(table.get(name, gap) for table, gap in zip(tables, gaps, strict=True))) for name in names)
+    return replace(parts[0], locus=locus, rows=tuple(rows))

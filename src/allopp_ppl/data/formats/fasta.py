@@ -1,9 +1,22 @@
 """FASTA."""
 
+import re
+
 from allopp_ppl.data import limits
 from allopp_ppl.data.formats.alignment import Row
 from allopp_ppl.data.formats.matrices import read_matrix
 from allopp_ppl.errors import InputError
+
+LOCUS_IN_NAME = re.compile(r"(?i)(?<![a-z])(?:c?locus|uce)[-_]?\d+")
+
+
+def by_locus(rows: list[Row]) -> dict[str, list[Row]]:
+    """The loci of a file in which every name gives its own, as those of Stacks and phyluce do. Empty if it has just one."""
+    loci: dict[str, list[Row]] = {}
+    for row in rows:
+        found = LOCUS_IN_NAME.search(row.name)
+        loci.setdefault(found[0] if found else "", []).append(row)
+    return loci if 1 < len(loci) <= len(rows) / 2 and "" not in loci else {}
 
 
 def read_fasta(text: str, source: str) -> list[Row]:

@@ -5,15 +5,16 @@ and DendroPy is given one whole matrix at a time.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from allopp_ppl.data import limits
-from allopp_ppl.data.formats.alignment import NOT_DNA, Row, in_letters
+from allopp_ppl.data.formats.alignment import NOT_DNA, Row, blanked, in_letters
 from allopp_ppl.data.formats.charsets import Charset, Resolver, Scheme
 from allopp_ppl.data.formats.matrices import read_matrix
+from allopp_ppl.data.formats.taxon_lists import deleted_taxa
 from allopp_ppl.data.formats.text import QUOTED, line_of, name_key, unquote
-from allopp_ppl.errors import InputError
+from allopp_ppl.errors import InputError, listing
 
 SPECIAL = re.compile(rf"[\[;]|(?<![^\s=;\]])(?:{QUOTED})")
 BRACKET = re.compile(r"[\[\]]")
@@ -22,6 +23,7 @@ OPTION = re.compile(rf"(\w++)(?:\s*+=\s*+({QUOTED}|[^\s=]++))?")
 MIXED = re.compile(r"datatype\s*+=\s*+mixed\s*+\(([^()]*+)\)", re.I)
 SUBSET = re.compile(rf"({QUOTED}|[^:,]++)\s*+:([^:]*?)(?:,(?=[^:,]*+:)|$)")
 LINK = re.compile(rf"characters\s*+=\s*+({QUOTED}|[^\s)]++)", re.I)
+HEADING = re.compile(r"\s*+\[([^\[\],]{1,80})(?:,\s*+([0-9]{1,9})\s*+(?:,[^\[\]]*+)?)?\]\s*+")
 DNA = ("dna", "rna", "nucleotide")
 DEFINITION = re.compile(rf"\s*+\*?\s*+({QUOTED}|[^\s=]++)[^=]*+=(.*)", re.S)
 
@@ -36,6 +38,7 @@ class Matrix(NamedTuple):
     title: str | None
     rows: list[Row]
     scheme: Scheme
+    headings: Sequence[str] = ()  # the comments between its blocks
 
 
 class Nexus(NamedTuple):
@@ -221,11 +224,25 @@ def _matrix(command: Command, options: dict[str, str], scheme: Scheme) -> list[R
     }
     rows = [row._replace(bases=in_letters(row.bases.translate(table))) for row in rows]
     for other in scheme.exclusions:
-        blank = set(Resolver(scheme, sites).sites_of(other).tolist())
-        rows = [
-            row._replace(bases="".join("?" if k in blank else base for k, base in enumerate(row.bases))) for row in rows
-        ]
+        rows = blanked(rows, Resolver(scheme, sites).sites_of(other).tolist())
     return _decoded(rows, sites)
+
+
+def _matrices(text: str, command: Command, title: str | None, options: dict[str, str], scheme: Scheme) -> list[Matrix]:
+    """One, or one for each block where those are headed [locus, sites], as PhyloNet's are."""
+    lines = command.text.split("\n")
+    with_comments = text.split("\n")[command.line - 1 :][: len(lines)]
+    headings = {k: found for k, line in enumerate(with_comments) if (found := HEADING.fullmatch(line))}
+    if not headings or not all(found[2] for found in headings.values()):
+        names = [found[1].strip() for found in headings.values() if re.search(r"[^\W\d]", found[1])]
+        return [Matrix(title, _matrix(command, options, scheme), scheme, names)]
+    matrices = []
+    for (start, found), end in zip(headings.items(), [*list(headings)[1:], len(lines)], strict=True):
+        block = Command("matrix", "\n".join(lines[start:end]), command.line + start)
+        own = Scheme(scheme.source)
+        sizes = {"nchar": found[2], "ntax": "0", "interleave": "no"}
+        matrices.append(Matrix(found[1].strip(), _matrix(block, options | sizes, own), own))
+    return matrices
 
 
 def _add_sets(command: Command, scheme: Scheme, notes: list[str]) -> None:
@@ -271,6 +288,9 @@ def read_nexus(text: str, source: str, notes: list[str]) -> Nexus:
     linked = None
     format = ""
     options: dict[str, str] = {}
+    eliminated: list[Charset] = []
+    taxon_sets: dict[str, str] = {}
+    deletions: list[Command] = []
     not_dna: list[str] = []
     for command in _commands(text, source):
         if command.name == "begin":
@@ -279,6 +299,11 @@ def read_nexus(text: str, source: str, notes: list[str]) -> Nexus:
             linked = None
             options = {}
             format = ""
+            eliminated = []
+        elif command.name == "taxset" and (found := DEFINITION.match(command.text)):
+            taxon_sets[name_key(unquote(found[1])).casefold()] = found[2]
+        elif command.name in ("delete", "restore", "undelete"):
+            deletions.append(command)
         elif command.name in ("link", "charset", "charpartition", "exset", "exclude", "include"):
             # A set, unless it is linked to a matrix that is not DNA.
             named = LINK.search(command.text[:1000])
@@ -296,6 +321,8 @@ def read_nexus(text: str, source: str, notes: list[str]) -> Nexus:
         elif block in ("data", "characters", "taxa"):
             if command.name == "title":
                 title = unquote(command.text.strip())
+            elif command.name == "eliminate":
+                eliminated.append(Charset("ELIMINATE", command.text, command.line))
             elif command.name in ("dimensions", "format"):
                 options |= {name.lower(): unquote(value) for name, value in OPTION.findall(command.text)}
                 format += command.text
@@ -304,12 +331,30 @@ def read_nexus(text: str, source: str, notes: list[str]) -> Nexus:
             ):
                 not_dna.append(f"{source}, line {command.line}: the matrix holds {kind[:40]} data")
             elif command.name == "matrix":
-                scheme = Scheme(source, exclusions=_other_data(format, command.line))
-                nexus.matrices.append(Matrix(title, _matrix(command, options, scheme), scheme))
+                nexus.matrices.extend(
+                    _matrices(
+                        text,
+                        command,
+                        title,
+                        options,
+                        Scheme(source, exclusions=_other_data(format, command.line) + eliminated),
+                    )
+                )
                 limits.check_loci(source, len(nexus.matrices))
     if not_dna and not nexus.matrices:
         raise InputError(f"{not_dna[0]}. Give a DNA alignment instead.")
     notes += [f"{each}, and was left out." for each in not_dna]
     for matrix in nexus.matrices[:1]:
         matrix.scheme.charsets[:0] = nexus.scheme.charsets
+    for matrix in nexus.matrices:
+        if len(matrix.headings) > 1 and not matrix.scheme.charsets and not matrix.scheme.subsets:
+            notes.append(
+                f"{source}: the blocks headed {listing(matrix.headings)} were read as one locus. If they are several, add a charset for each."
+            )
+        names = [row.name for row in matrix.rows]
+        if deleted := deleted_taxa(names, [command[:2] for command in deletions], taxon_sets):
+            notes.append(
+                f"{source}: {listing([x for x in names if x in deleted])} left out, as the file's DELETE asks."
+            )
+            matrix.rows[:] = [row for row in matrix.rows if row.name not in deleted]
     return nexus

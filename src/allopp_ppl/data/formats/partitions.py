@@ -10,22 +10,14 @@ import numpy as np
 from allopp_ppl.data import limits
 from allopp_ppl.data.formats.alignment import Alignment
 from allopp_ppl.data.formats.charsets import Charset, Resolver, Scheme, Sites
+from allopp_ppl.data.formats.gene_names import gene_of
 from allopp_ppl.data.formats.nexus import read_nexus
 from allopp_ppl.data.formats.text import shorten
 from allopp_ppl.errors import InputError, listing
 
 Sets = dict[str, Sites]
-PART = re.compile(
-    r"(?i)(?:(?<![a-z])|(?-i:(?<=[a-z])(?=[A-Z])))(?:[35]'?)?(?:exons?|introns?|utrs?|cds|(?:non_?)?coding|codons?|pos(?:itions?)?|"
-    r"supercontig|flanks?|1st|2nd|3rd|first|second|third)(?![a-z])[_. -]?\d*"
-)
 RAXML_LINE = re.compile(r"\s*+(?:[^=,\n]++,)?[^=,\n]++=\s*+\d++\s*+-\s*+\d")
 TILED = 0.8  # a charset that several others cover so far only groups them
-
-
-def gene_of(name: str) -> str | None:
-    """What is left of the name of a gene's part, or None if it is no part's."""
-    return PART.sub("", name).strip("_.- ") if PART.search(name) else None
 
 
 def looks_like_partitions(start: str) -> bool:
@@ -149,7 +141,7 @@ def split(alignment: Alignment, scheme: Scheme, notes: list[str]) -> list[Alignm
         used[resolver.sites_of(exclusion)] = exclusion.name == "include"
     if not used.all():
         reasons = ", ".join(dict.fromkeys(each.name for each in scheme.exclusions if each.name != "include"))
-        notes.append(f"{source}: {length - used.sum()} of {length} sites ({reasons}) were left out, as the file asks.")
+        notes.append(f"{source}: {length - used.sum()} of {length} sites ({reasons}) were left out.")
     if not used.any():
         raise InputError(f"{source}: all its sites are excluded. Remove the file, or the exclusion.")
     named = _named_sets(scheme, resolver)

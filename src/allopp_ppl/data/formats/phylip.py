@@ -4,7 +4,7 @@ import re
 from itertools import product
 
 from allopp_ppl.data import limits
-from allopp_ppl.data.formats.alignment import Alignment, Row, checked
+from allopp_ppl.data.formats.alignment import NOT_DNA, Alignment, Row, checked, in_letters
 from allopp_ppl.data.formats.matrices import read_matrix
 from allopp_ppl.errors import InputError
 
@@ -38,7 +38,24 @@ def phylip_blocks(text: str, source: str) -> list[str]:
     return [text[start:end] for start, end in zip([0, *starts[1:]], [*starts[1:], len(text)], strict=True)]
 
 
-def read_phylip(text: str, source: str) -> list[Row]:
+def _is_prose(line: str) -> bool:
+    return bool(NOT_DNA.search(in_letters(line.split()[-1]).replace(".", ""))) and not re.search(
+        r"(?i)[acgt-]{10}", line
+    )
+
+
+def _without_remarks(lines: list[tuple[int, str]], count: int, source: str, notes: list[str]) -> list[tuple[int, str]]:
+    """Stacks ends with a comment, and PAML's files with prose or a tree."""
+    lines = [(number, line) for number, line in lines if not re.match(r"(#|//)(\s|$)", line)]
+    end = len(lines)
+    while end > count and _is_prose(lines[end - 1][1]):
+        end -= 1
+    if end < len(lines):
+        notes.append(f"{source}: the text from line {lines[end][0]} on holds no sequence, and was passed over.")
+    return lines[:end]
+
+
+def read_phylip(text: str, source: str, notes: list[str]) -> list[Row]:
     header = HEADER.match(text)
     if not header or not int(header[1]):
         raise InputError(f"{source}, line 1: PHYLIP starts with the numbers of sequences and sites. Correct that line.")
@@ -47,6 +64,7 @@ def read_phylip(text: str, source: str) -> list[Row]:
     limits.check_sequences(source, count)
     limits.check_sites(source, sites)
     lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1) if line.strip()][1:]
+    lines = _without_remarks(lines, count, source, notes)
     names = [line.split()[0] for _, line in lines]
     is_named_in_every_block = all(name == names[index % count] for index, name in enumerate(names))
     if len(lines) > count and is_named_in_every_block:

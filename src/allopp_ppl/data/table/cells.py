@@ -73,7 +73,7 @@ def _from_text(text: str, source: str) -> Cells:
     cells = _with_row_names(cells, separator)
     if separator == " ":  # a name with a space in it would shift the columns without a word
         header = max(cells[:50], key=lambda row: len(find_columns(row[1])), default=(0, []))
-        width = len([cell for cell in header[1] if cell])
+        width = max((place + 1 for place, cell in enumerate(header[1]) if cell), default=0)
         for number, row in cells:
             if number > header[0] and any(row[width:]) and len(find_columns(header[1])) == len(COLUMNS):
                 raise InputError(

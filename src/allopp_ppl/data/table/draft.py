@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from os import PathLike
 from os.path import commonprefix
 from pathlib import Path
+from string import digits
 from typing import Annotated, Any
 
 from allopp_ppl.data import limits
@@ -12,7 +13,7 @@ from allopp_ppl.data.formats.text import matches, name_key
 from allopp_ppl.data.load import EXCLUDE_LOCUS, PARTITIONS
 from allopp_ppl.data.sources import read_sources
 from allopp_ppl.data.table.cells import write_table
-from allopp_ppl.data.table.matching import spellings
+from allopp_ppl.data.table.matching import continues_a_number, spellings
 from allopp_ppl.data.table.naming import Guess, guess_samples, listed_names, names_in
 from allopp_ppl.errors import InputError, writing
 from allopp_ppl.options import Option, described
@@ -47,8 +48,17 @@ def _rows_for(individual: str, own: list[str], others: Iterable[str]) -> list[st
     others = list(others)
     head = commonprefix(keys)
     tail = commonprefix([key[::-1] for key in keys])[::-1]
-    for pattern in (f"{head}*", f"*{tail}", f"{head}*{tail}", f"*{individual}*", f"*_{individual}_*"):
-        if all(matches(key, pattern) for key in keys) and not any(matches(key, pattern) for key in others):
+    for pattern in (
+        f"{head}*",
+        f"{head.rstrip(digits)}*",
+        f"*{tail.lstrip(digits)}",
+        f"*{tail}",
+        f"{head}*{tail}",
+        f"*{individual}*",
+        f"*_{individual}_*",
+    ):
+        takes_all = all(matches(key, pattern) and not continues_a_number(key, pattern) for key in keys)
+        if takes_all and not any(matches(key, pattern) for key in others):
             return [pattern]
     return own
 
@@ -72,7 +82,7 @@ def draft_samples(
     if out.exists():
         raise InputError(f"{out}: it exists already and is left as it is. Give another name with --out.")
     names = listed_names(sources.alignments)
-    guesses = guess_samples(sources.alignments, names)
+    guesses = guess_samples(sources.alignments, names, sources.species_of)
     owner = {name: guess[1::-1] for own in zip(names, guesses, strict=True) for name, guess in zip(*own, strict=True)}
     keys = {
         (key, owner[name])

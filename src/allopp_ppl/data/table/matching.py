@@ -9,6 +9,7 @@ from allopp_ppl.data.formats.text import matches, name_key, shorten
 from allopp_ppl.data.table.samples import Samples
 from allopp_ppl.errors import InputError
 
+VERSIONED = re.compile(r"^([A-Z]{1,6}_?\d{5,9})\.\d{1,2}$")  # a GenBank accession
 SEPARATORS = r"[-_.|@:^]"
 
 
@@ -39,7 +40,15 @@ def spellings(name: str, alignment: Alignment) -> Iterator[str]:
     yield from keys
     yield from map(without_marks, keys)
     yield from (without_locus(without_marks(key), alignment.locus) for key in keys)
-    yield from (key.rpartition("^")[2] for key in keys[:1] if "^" in key)
+    yield from (side for key in keys[:1] if "^" in key for side in key.rsplit("^", 1) if side)
+    yield from (VERSIONED.sub(r"\1", key) for key in keys if VERSIONED.match(key))
+
+
+def continues_a_number(key: str, pattern: str) -> bool:
+    """Whether the pattern takes the key only by letting `*` add digits to one of its numbers, as S1* takes S10."""
+    bounded = re.sub(r"(?<=\d)(?=\\\*)", r"(?!\\d)", re.escape(pattern))
+    bounded = re.sub(r"(?<=\\\*)(?=\d)", r"(?<!\\d)", bounded)
+    return pattern.count("*") <= 3 and not re.fullmatch(bounded.replace(r"\*", ".*"), key)
 
 
 class Matcher:
@@ -47,12 +56,15 @@ class Matcher:
         self.table = table
         self.used = set[str]()
         self.altered = dict[str, str]()
+        self.overreached = dict[str, str]()  # names, and the patterns that took them by a longer number
+        self._unversioned = {VERSIONED.sub(r"\1", key): key for key in table.by_key if VERSIONED.match(key)}
         self._patterns = [key for key in table.by_key if "*" in key]
 
     def sample_for(self, name: str, alignment: Alignment, place: str) -> Sample | None:
         """An exact name wins over a pattern."""
         by_key = self.table.by_key
         for key in spellings(name, alignment):
+            key = key if key in by_key else self._unversioned.get(key, key)
             if key in by_key:
                 self.used.add(key)
                 if key not in (name_key(name), name.split()[0]):
@@ -70,4 +82,6 @@ class Matcher:
                 "are of different individuals. Narrow one, or list the sequence by its name."
             )
         self.used.update(found)
+        if found and all(continues_a_number(key, each) for each in found for key in keys if matches(key, each)):
+            self.overreached[name] = found[0]
         return by_key[found[0]]._replace(sequence=name) if found else None

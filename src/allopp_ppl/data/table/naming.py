@@ -9,14 +9,18 @@ from allopp_ppl.data.formats.text import name_key
 from allopp_ppl.data.table.matching import without_locus, without_marks
 
 SEPARATOR = r"[_.|@:;=-]"
-ALLELE_MARK = rf"{SEPARATOR}+(?:(?i:allele|haplotype|hap|phase){SEPARATOR}?\w{{1,3}}|h[0-9])$"
+ALLELE_MARK = rf"{SEPARATOR}+(?:(?i:allele|haplotype|hap|phase){SEPARATOR}?\w{{1,3}}|[ah][0-9])$"
 WORD_MARK = re.compile(
-    rf"{ALLELE_MARK}|{SEPARATOR}+(?i:(?:clone|copy|cluster|paralog(?:ue)?|homo?eolog(?:ue)?|contig|seq){SEPARATOR}?\w{{1,3}}|main|[a-z])$"
+    rf"{ALLELE_MARK}|_to_\w+$|{SEPARATOR}+(?i:(?:clone|copy|cluster|paralog(?:ue)?|homo?eolog(?:ue)?|contig|seq){SEPARATOR}?\w{{1,3}}|main|[a-z])$"
 )
 GLUED_MARK = re.compile(r"(?<=\d)[A-Za-z]$")
 NUMBER_MARK = re.compile(rf"{SEPARATOR}+c?[0-9]{{1,2}}$")
 NOISE = re.compile(r";size=\d+;?|^[A-Z]{2}[0-9]{6}(?:\.\d)?[_|]+|_(?:voucher|isolate|specimen|strain)(?=_)")
 BINOMIAL = re.compile(r"(?:^|(?<=[_.|-]))[A-Z][a-z]{2,}_(?:x_)?[a-z]{3,}(?=$|[_.|-])")
+GENBANK = re.compile(  # a definition line
+    r"[A-Z]{1,6}_?\d{5,9}(?:\.\d+)?[ |]+(?:UNVERIFIED: )?(?P<species>[A-Z][a-z]+ (?:[x×] ?)?[a-z-]+(?: (?:subsp|var)\. [a-z-]+)?)"
+    r"(?:.*? (?:voucher|isolate|specimen|strain|cultivar) (?P<plant>(?:[^\s\d]+ ){0,3}?\S*\d\S*|\S+))?"
+)
 MOST_COPIES = 8
 RECURRING = 0.8  # of the sequences must bear a name that other loci have too, if names are to stay from locus to locus
 
@@ -47,7 +51,8 @@ def listed_names(alignments: list[Alignment]) -> list[list[str]]:
     stripped = [
         [without_locus(name_key(word), each.locus) for word in own] for each, own in zip(alignments, words, strict=True)
     ]
-    tell_species = _recurs(stripped) or not any(BINOMIAL.search(name_key(name)) for own in names for name in own[:5])
+    early = [name for own in names for name in own[:5]]
+    tell_species = _recurs(stripped) or not any(BINOMIAL.search(name_key(x)) and not GENBANK.match(x) for x in early)
     return words if are_apart and tell_species else names
 
 
@@ -98,7 +103,27 @@ def _species(individual: str) -> str:
     )
 
 
-def guess_samples(alignments: list[Alignment], names: list[list[str]]) -> list[list[Guess]]:
+def _stated(header: str) -> Guess | None:
+    """Where the format itself says which part is which: GenBank's definition line, and BPP's name^individual."""
+    if found := GENBANK.match(header):
+        species = name_key(found["species"])
+        return Guess(name_key(found["plant"] or species).rstrip(",;"), species, " allele" in header)
+    individual = name_key(header).rpartition("^")[2]
+    return Guess(individual, _species(individual), False) if "^" in header and individual else None
+
+
+def guess_samples(alignments: list[Alignment], names: list[list[str]], species_of: dict[str, str]) -> list[list[Guess]]:
+    """`species_of` holds the headers whose species a file has stated."""
+
+    def best(header: str, learned: Guess) -> Guess:
+        guess = _stated(header) or learned
+        return guess._replace(species=species_of.get(header, guess.species))
+
+    learned = _learned(alignments, names)
+    return [list(map(best, names_in(each), own)) for each, own in zip(alignments, learned, strict=True)]
+
+
+def _learned(alignments: list[Alignment], names: list[list[str]]) -> list[list[Guess]]:
     keys = [
         [NOISE.sub("", without_locus(name_key(name), each.locus)) or name for name in own]
         for each, own in zip(alignments, names, strict=True)

@@ -7,6 +7,7 @@ from allopp_ppl.data.formats.text import shorten
 
 WORDS = "ha:1 mono:1 di:2 tri:3 tetra:4 penta:5 hexa:6 hepta:7 octo:8 octa:8 nona:9 deca:10 dodeca:12"
 PLOIDY_WORDS = {word: int(number) for word, number in (pair.split(":") for pair in WORDS.split())}
+COUNT = r"2?n=(?:ca?\.?)?\d{1,4}"  # of chromosomes
 REMEDY = "Write the ploidy as 4, 4x, 2n=4x=28 or tetraploid."
 
 
@@ -23,10 +24,15 @@ def read_ploidy(text: str, sets: bool) -> int | str:
     """The ploidy, or what is wrong with it."""
     plain = _plain(text)
     ploidy = None
-    if re.fullmatch(r"2?n=(?:ca?\.?)?\d{1,4}", plain) and not (sets and plain.startswith("2n")):
+    # Several ways in one cell, as in "tetraploid (2n = 28)", must agree.
+    if len(ways := list(filter(None, re.split(r"[()\[\];/]|,(?!0)", plain)))) > 1:
+        readings = {read_ploidy(way, sets) for way in ways if not re.fullmatch(COUNT, way)}
+        if len(readings) == 1 and isinstance(agreed := readings.pop(), int):
+            return agreed
+    if re.fullmatch(COUNT, plain) and not (sets and plain.startswith("2n")):
         return f"the ploidy {shorten(text)}, which is a chromosome count. {REMEDY}"
     if number := re.fullmatch(r"(?:2n=)?(\d{1,3})(?:[.,]0+)?(?:e\+?0+)?[xn]?", plain) or re.fullmatch(
-        r"(?:2n=)?(\d{1,2})x(?:=\d{1,4}|\(2n=\d{1,4}\))", plain
+        r"(?:2n=)?(\d{1,2})x=\d{1,4}", plain
     ):
         ploidy = int(number[1])
     elif plain.endswith("ploid"):

@@ -14,11 +14,11 @@ from allopp_ppl.errors import InputError
 COLUMNS = {  # the earlier name wins where a table has several
     "sequence": "sequence sequencename sequenceid seq seqname seqid header label tip tiplabel allele id name accession",
     "individual": "individual individualid individualname ind indiv specimen specimenid sample sampleid samplename voucher plant accession",
-    "species": "species speciesname taxon taxonname taxa sp population",
+    "species": "species speciesname scientificname organism taxon taxonname taxa sp spp population",
     "ploidy": "ploidy ploidylevel ploidies cytotype genome subgenome",
 }
 SUBGENOMES = ("subgenomes", "nsubgenomes", "numberofsubgenomes")
-BLANK = ("", "na", "n/a", "nan", "-")
+BLANK = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "?")
 
 
 class Entry(NamedTuple):
@@ -70,6 +70,11 @@ def samples_from_rows(rows: Iterable[Entry], source: str) -> Samples:
         if empty := [column for column, cell in zip(COLUMNS, cells, strict=False) if not cell.strip()]:
             problems.append(f"{place}: no {' and no '.join(empty)} is given. Fill in the row, or remove it.")
             continue
+        for kind, name in (("individual", individual), ("species", species)):
+            if name.casefold() in BLANK:
+                samples.warnings.append(
+                    f"{place}: the {kind} is given as {name!r}, which was taken for its name. If it is unknown, remove the row."
+                )
         species = spelling.usual(place, "species", species)
         sample = Sample(sequence, spelling.usual(place, "individual", individual, species), species)
         if (fault := _fault(samples, species, read_ploidy(stated, sets), subgenomes)) and species not in reported:
@@ -163,7 +168,10 @@ def samples_from_cells(cells: Sequence[tuple[int, Sequence[str]]], source: str, 
         next((titles.index(name) for name in SUBGENOMES if name in titles), None),
     ]
     entries = [Entry(f"{source}, line {number}", *(_cell(row, place) for place in places)) for number, row in body]
-    if titles[columns["ploidy"]].endswith("genome"):
+    if titles[columns["species"]] == "population":
+        warnings.append(f"{source}: there is no column for the species, so each population was taken for one.")
+    gives_sets = all(re.search(r"(?i)\d\s*[x×]|ploid", entry.ploidy) for entry in entries)
+    if titles[columns["ploidy"]].endswith("genome") and not gives_sets:
         entries, said = _with_genomes(entries, header[columns["ploidy"]], source)
         warnings += said
     if "guess" in titles and (guessed := sum(bool(_cell(row, titles.index("guess")).strip()) for _, row in body)):
