@@ -33,7 +33,7 @@ CASES = {  # minutes, flags
     "silene_hexaploids": (10, "--alleles --ignore-unlisted"),
     "genus20": (10, ""),
     "polytomy": (10, ""),
-    "lygodium": (15, "--ignore-unlisted"),
+    "lygodium": (20, "--ignore-unlisted"),
     "brachypodium": (4, "--ignore-unlisted --samples {data}/brachypodium-trio.tsv"),
     "ferns": (15, ""),
     "alleles50": (30, "--alleles"),
@@ -88,17 +88,20 @@ def report(folder: Path, out: Path) -> None:
         print(f"  the most probable false clade has p = {max(false, default=0):.2f}")
 
 
-def main(cases: list[str], data: Path, seeds: list[int], work: Path, yardstick: float) -> None:
+def main(cases: list[str], data: Path, seeds: list[int], work: Path, yardstick: float, flags: str) -> None:
     slowness = yardstick / YARDSTICK
     for case in cases:
-        folder, (minutes, flags) = folder_of(case, data, work), CASES[case]
+        folder, (minutes, own_flags) = folder_of(case, data, work), CASES[case]
         for seed in seeds:
             out, cache = work / f"{case}-{seed}", work / "cache"
             shutil.rmtree(cache, ignore_errors=True)
             limit = 60 * minutes * slowness
             command = ["run", folder, "--out", out, "--overwrite", "--seed", seed, "--max-time", limit]
             cost = measure(
-                *ALLOPP, *command, *flags.format(data=data).split(), env={**os.environ, "ALLOPP_CACHE_DIR": str(cache)}
+                *ALLOPP,
+                *command,
+                *f"{own_flags.format(data=data)} {flags}".split(),
+                env={**os.environ, "ALLOPP_CACHE_DIR": str(cache)},
             )
             verdict = "converged" if json.loads((out / "summary.json").read_text())["converged"] else "NOT converged"
             times = f"{cost.seconds:.0f} s ({cost.seconds / slowness:.0f} s scaled)"
@@ -112,6 +115,7 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, default=Path(__file__).parents[2] / "shared" / "data")
     parser.add_argument("--seeds", type=int, nargs="+", default=[1])
     parser.add_argument("--yardstick", type=float, default=YARDSTICK)
+    parser.add_argument("--flags", default="", help="further ones of `allopp run`, as in --flags='--device gpu'")
     with tempfile.TemporaryDirectory() as scratch:
         parser.add_argument("--work", type=Path, default=Path(scratch), help="keep the data and the runs here")
         main(**vars(parser.parse_args()))

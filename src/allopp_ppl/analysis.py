@@ -123,10 +123,11 @@ def analyse(data: Dataset, settings: Settings, began: float, interrupts: Interru
     progress = Progress(settings.progress)
     deadline = began + (np.inf if settings.max_time is None else settings.max_time)
 
-    # A resumed run keeps the model that it was started with.
+    # A resumed run keeps the model and the chains that it was started with.
     checkpoint = Path(settings.out, folder.CHECKPOINT) if settings.out is not None and settings.resume else None
     if checkpoint and (checkpoint / storage.STATE_FILE).exists():
-        settings = format_1.as_started(settings, storage.read_checkpoint(checkpoint)[0]["identity"]["settings"])
+        started = storage.read_checkpoint(checkpoint)[0]["identity"]["settings"]
+        settings = replace(format_1.as_started(settings, started), chains=settings.chains or started["chains"])
     engine = Engine(choose_model(data, settings, resolve_priors(settings.priors)), data, settings)
 
     with ExitStack() as stack:

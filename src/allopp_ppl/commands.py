@@ -41,7 +41,7 @@ def _claim_cores(settings: Settings, loci: int) -> None:
     from allopp_ppl.plan.plan import shards_for
 
     cores = usable_cores()
-    if settings.device == "cpu" and (settings.shard or shards_for(cores, settings.chains, loci) > 1):
+    if settings.device == "cpu" and (settings.shard or shards_for(cores, settings.chain_count, loci) > 1):
         is_set = "JAX_NUM_CPU_DEVICES" in os.environ or "platform_device_count" in os.environ.get("XLA_FLAGS", "")
         with suppress(RuntimeError):  # a program that calls `main` may have used JAX already
             if not is_set:

@@ -9,7 +9,7 @@ from typing import Annotated
 import allopp_ppl  # noqa: F401  (an annotation names its `Priors`)
 from allopp_ppl.errors import InputError
 from allopp_ppl.options import Option, check_number, check_options
-from allopp_ppl.thresholds import AVERAGING_LOCI, LINEAGE_RATE_LOCI, STRAY_LOCI
+from allopp_ppl.thresholds import AVERAGING_LOCI, ESS_A_CHAIN, LINEAGE_RATE_LOCI, STRAY_LOCI, superchain_size
 
 FIGURE_FORMATS = ("pdf", "svg", "png")
 MODEL = "model"
@@ -116,7 +116,10 @@ class Settings:
     prior_only: Annotated[bool, Option("ignore the sequences", None, MODEL)] = False
 
     out: Annotated[str | PathLike[str] | None, Option("the folder for results and checkpoints", "DIR", RUNNING)] = None
-    chains: Annotated[int, Option("how many; each takes a core", "N", RUNNING, within=(1, 256))] = 2
+    chains: Annotated[
+        int | None,
+        Option("how many; by default 2 on a CPU, and as many as fill a GPU", "N", RUNNING, within=(1, 256)),
+    ] = None
     target_ess: Annotated[
         int | None,
         Option(
@@ -144,6 +147,7 @@ class Settings:
     resume: Annotated[bool, Option("go on from the folder's checkpoint", None, RUNNING)] = False
     overwrite: Annotated[bool, Option("replace the results that the folder holds", None, RUNNING)] = False
     device: Annotated[str, Option("where to compute", None, RUNNING, ("cpu", "gpu"))] = "cpu"
+    batch: Annotated[bool, Option("run the chains as one batch even on a CPU, as a GPU does", None, RUNNING)] = False
     shard: Annotated[bool, Option("spread the loci over all devices of that kind", None, RUNNING)] = False
     hosts: Annotated[
         Sequence[str | int] | None,
@@ -185,8 +189,14 @@ class Settings:
         units_of(self.mutation_rate, self.generation_time)
 
     @property
+    def chain_count(self) -> int:
+        """On a GPU, the engine fills in `chains`."""
+        return self.chains or 2
+
+    @property
     def target(self) -> int:
-        return self.target_ess or 200
+        are_many = superchain_size(self.chain_count) > 1
+        return max(self.target_ess or 200, ESS_A_CHAIN * self.chain_count * are_many)
 
 
 def units_of(mutation_rate: float | None, generation_time: float | None) -> dict[str, float] | None:

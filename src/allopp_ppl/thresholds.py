@@ -38,6 +38,13 @@ RESCALED_SEQUENCES = 48  # with more, a site's likelihood can come near the smal
 LOCI_A_SHARD = 20  # with fewer, what every device repeats outweighs what they share
 RUNS_AHEAD = 1000  # sequences over all loci, from which a call for each draw costs nothing to speak of
 
+# Many chains.
+MANY_CHAINS = 16  # from so many, if they divide evenly, they form superchains, which share a start and learn together
+SUPERCHAINS = 4  # as many as R-hat is usually given chains
+ESS_A_CHAIN = 4  # however many they are, each must outlast its memory, which all may share
+GPU_CHAINS = 128  # the most by default; the host judges and summarises every draw
+GPU_PATTERNS = 4_000_000  # over all chains: fifteen for each thread that an H100 holds
+
 # Patience. A run is not called stuck before it has swept so many sequences, within these limits on the sweeps after warm-up.
 PATIENCE_SEQUENCES = (
     450_000  # a small analysis is cheap to go on with, and its chains do cross between distant readings
@@ -45,5 +52,12 @@ PATIENCE_SEQUENCES = (
 PATIENCE_SWEEPS = (1000, 30_000)  # five times the ESS that is asked by default; about a minute of the smallest analysis
 
 # Memory.
+BLOCK = 32  # the most draws that one call of the compiled sweep returns
 LOOKAHEAD_DRAWS = 32  # that a chain may run ahead: enough to outlast a checkpoint, and each holds a copy of the chain
+FIRST_WINDOW = 25  # sweeps of warm-up, all of which are stored
 WINDOW_SWEEPS = 400  # stored of a window of warm-up: enough for a dense mass matrix
+
+
+def superchain_size(chains: int) -> int:
+    """How many consecutive chains share a start."""
+    return chains // SUPERCHAINS if chains >= MANY_CHAINS and chains % SUPERCHAINS == 0 else 1

@@ -1,6 +1,7 @@
 """The likelihood and its fast paths, against plain references and BEAST."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from joint_draws import stack
 
 from allopp_ppl.data.dataset import Dataset, Locus, Sample
 from allopp_ppl.data.packing import columns_of, pack, packing_for
+from allopp_ppl.model import likelihood
 from allopp_ppl.model.likelihood import log_invariant, log_likelihood, with_ancestral_bases
 from allopp_ppl.model.path_pruning import blank, prune_changes, with_tips
 from allopp_ppl.model.pruning import Chunk
@@ -142,6 +144,36 @@ def test_single_precision_keeps_the_likelihood_and_survives_underflow(text):
     assert (abs(gradient - exact_gradient).max(1) < 1e-4 * abs(exact_gradient).max(1)).all()
 
 
+@pytest.mark.parametrize(("text", "n", "step"), [("gtr+g4+i", 9, 0.02), ("jc", 2, 0.1), ("hky", 64, 1e-5)])
+def test_the_gpus_kernel_agrees_with_its_plain_twin(text, n, step, monkeypatch):
+    """The last tree is balanced, and so fills the kernel's stack. With 64 tips, unscaled partials would underflow."""
+    rng, model = np.random.default_rng(6), parse_locus_model(text, LocusModel())
+    loci, trees = zip(*(random_locus(rng, size, n, 100, step) for size in (n, max(n // 2, 2), 2, n)), strict=True)
+    genes = stack([*trees[:3], trees[3]._replace(children=np.arange(2 * n - 2).reshape(-1, 2))])
+    monkeypatch.setattr(likelihood, "log_variable_sites", partial(likelihood.log_variable_sites, interpret=True))
+    kernel = likelihood_function(model, loci, True, on_gpu=True, single_precision=True)
+    chains = stack([genes, genes._replace(height=2 * genes.height)])
+    found, exact = (jax.jit(jax.vmap(each))(chains) for each in (kernel, likelihood_function(model, loci)))
+    assert 0 < abs(found - exact).max() < 2e-3
+
+
+def test_a_batch_draws_the_ancestral_bases_that_a_cpu_does():
+    rng, model = np.random.default_rng(4), parse_locus_model("hky+g2", LocusModel())
+    loci, trees = zip(*(random_locus(rng, size, 7, 150, 0.05) for size in (7, 3, 2)), strict=True)
+    spec, data = ModelSpec(Taxa((1, 1), 0), "yule", False, (model,) * 3, 0), Dataset({"a": 2}, loci)
+    packed = pack(data, packing_for(data))._replace(columns=columns_of(data, 7))
+    sites = {name: np.array([VALUES[name]] * 3) for name in VALUES if spec.uses(name)} | {"rate": np.ones(2)}
+
+    @partial(jax.jit, static_argnums=0)
+    def drawn(plan, loci, genes):
+        keys = fold(jnp.uint64(1), jnp.arange(3))
+        return with_ancestral_bases(keys, spec, plan, loci, process_of(spec, sites), genes).changes
+
+    walked, at_once = (drawn(plan, packed, stack(trees)) for plan in (Plan(one_kernel=True), Plan(batched=True)))
+    assert walked.kinds[4:].sum() > 10
+    jax.tree.map(np.testing.assert_array_equal, at_once, walked)
+
+
 @pytest.mark.parametrize(("text", "n", "step"), [("gtr+g4", 7, 0.05), ("hky", 70, 1e-4)])
 def test_the_likelihood_given_ancestral_bases_has_on_average_the_slope_of_pruning(text, n, step):
     """Fisher's identity. Pruning is the plain twin; with 70 tips the partials would underflow unless they were scaled."""
@@ -162,7 +194,7 @@ def test_the_likelihood_given_ancestral_bases_has_on_average_the_slope_of_prunin
 
     def drawn(key):
         keys = fold(key, jnp.arange(2))
-        return slope(with_ancestral_bases(keys, spec, Plan(), packed, process_of(spec, sites), genes))
+        return slope(with_ancestral_bases(keys, spec, Plan(one_kernel=True), packed, process_of(spec, sites), genes))
 
     slopes, exact = jax.jit(lambda keys: (jax.lax.map(drawn, keys), slope(packed)))(
         fold(jnp.uint64(1), jnp.arange(1000))

@@ -70,6 +70,12 @@ CASES = {
         [2, 2, 4], {"strays": "on"}, ["jc"] * 3, Design(1, 0.1), "stray outgroup|stray depth|flip allele clade"
     ),
 }
+# A batch of chains makes the same moves by other kernels.
+BATCHES = {
+    "nested batch": CASES["nested"]._replace(by_path=False, batched=True),
+    "tiny batch": CASES["tiny"]._replace(moves="stray outgroup|origin", batched=True),
+}
+CASES |= BATCHES
 HAS_HASTINGS_TERM = [
     "hmc",
     "exchange",
@@ -118,7 +124,7 @@ def z_scores(case, replicates, move, **wrong):
 
 
 def parameters(moves, long_only=()):
-    sizes = [("nested", QUICK, []), *((case, LONG, [pytest.mark.long]) for case in CASES)]
+    sizes = [("nested", QUICK, []), *((case, QUICK if case in BATCHES else LONG, [pytest.mark.long]) for case in CASES)]
     return [
         pytest.param(case, replicates, move, marks=[*marks, pytest.mark.xdist_group(case)])
         for case, replicates, marks in sizes
@@ -149,5 +155,7 @@ def test_nan_rejects_and_is_counted(x64):
     assert [float(count) for count in tally] == [3, 1, 2]
 
 
-def test_no_move_goes_untested():
-    assert {move for case in CASES.values() for move in case.model().plan.moves} == MOVES.keys()
+@pytest.mark.parametrize("batched", [False, True])
+def test_no_move_goes_untested(batched):
+    cases = [case for case in CASES.values() if case.batched == batched]
+    assert {move for case in cases for move in case.model().plan.moves} == MOVES.keys()

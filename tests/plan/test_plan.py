@@ -17,10 +17,10 @@ from allopp_ppl.trees.taxa import Taxa
 
 
 def every_schedule():
-    for loci, tips, widest, sequences, by_path in product(
-        [2, 6, 19, 20, 100, 10_000], [3, 25, 200], [2, 3], [4, 16, 1000], [False, True]
+    for loci, tips, widest, sequences, by_path, rates in product(
+        [2, 6, 19, 20, 100, 10_000], [3, 25, 200], [2, 3], [4, 16, 1000], [False, True], [False, True]
     ):
-        taxa = Taxa((*[1] * tips, 2, widest), 3, True)
+        taxa = Taxa((*[1] * tips, 2, widest), 3, True, rates)
         spec = ModelSpec(taxa, "events", True, (LocusModel(),) * loci, 0, alleles=True, strays=True)
         yield turns_for(Workload(spec, sequences, sequences, 100, loci >= 20, by_path, True))
 

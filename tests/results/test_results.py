@@ -117,7 +117,7 @@ def test_summarize_makes_the_same_files_from_the_posterior_alone(demo_folder, tm
     for name in ("summary.json", "chain-1.log", "chain-2.trees", "consensus.tree", "network.nwk", "assignments.tsv"):
         read = json.loads if name.endswith(".json") else str
         assert read((tmp_path / name).read_text()) == read((demo_folder / name).read_text()), name
-    assert len(list(tmp_path.glob("figures/*.svg"))) == 7 and (tmp_path / "figures" / "network.pdf").exists()
+    assert len(list(tmp_path.glob("figures/*.svg"))) == 8 and (tmp_path / "figures" / "network.pdf").exists()
     table = pd.read_csv(tmp_path / "assignments.tsv", sep="\t")
     exported = "".join(file.read_text() for file in (tmp_path / "phased").glob("*.fasta"))
     assert len(re.findall("^>._.1_[AB]$", exported, re.M)) == (table[["A", "B"]].max(axis=1) >= 0.8).sum() > 0

@@ -7,6 +7,7 @@ import subprocess
 import jax
 import numpy as np
 import pytest
+from gpu_launches import naming_an_h100
 from helpers import ALLOPP, DATA, DEMO, WHEAT, allopp_command, assert_same_posterior
 
 import allopp_ppl as allopp
@@ -35,8 +36,9 @@ def test_the_whole_sweep_lowers_for_cuda(x64, settings):
     )
     chains = stacked([jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)] * 2)
     arguments = chains, loci, schedule_of(model.plan), *[np.zeros((), int)] * 3
-    exported = jax.export.export(jax.jit(batched_advance(model)), platforms=["cuda"])(*arguments)
-    assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
+    with naming_an_h100():
+        lowered = jax.jit(batched_advance(model)).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    assert "callback" not in lowered and "triton" in lowered
 
 
 @pytest.mark.long

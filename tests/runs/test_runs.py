@@ -27,7 +27,7 @@ pytestmark = pytest.mark.usefixtures("demo_folder")  # which has compiled the sa
 QUICK = {"seed": 5, "predictive": False, "progress": False}
 EAGER = (  # the command, with calls and checkpoints so frequent that a kill often falls inside a write
     "import sys; from allopp_ppl import cli; from allopp_ppl.runs import driver;"
-    "driver.CALL_SECONDS, driver.CHECKPOINT_SECONDS = 0.03, 0; sys.exit(cli.main())"
+    "driver.CALL_SECONDS, driver.CHECKPOINT_SECONDS, driver.CHECKPOINT_SHARE = 0.03, 0, 9; sys.exit(cli.main())"
 )
 
 
@@ -52,11 +52,13 @@ def has_swept(out, sweeps):
 
 
 @pytest.mark.long
-def test_a_killed_run_resumes_to_exactly_the_same_draws(tmp_path):
-    kills = 9
-    draws, rng, phases = 100 * kills, np.random.default_rng(kills), []
+@pytest.mark.parametrize(("kills", "warmup", "draws", "batch"), [(9, 240, 900, False), (6, 120, 60, True)])
+def test_a_killed_run_resumes_to_exactly_the_same_draws(tmp_path, kills, warmup, draws, batch):
+    rng, phases, sampler = np.random.default_rng(kills), [], {"batch": True, "chains": 16} if batch else {}
     arguments = ["run", DEMO, "--out", tmp_path, "--seed", 5, "--draws", draws, "--resume", "--no-predictive"]
-    for sweeps in np.sort([*rng.integers(1, 150, kills // 3), *rng.integers(250, draws, kills - kills // 3)]):
+    arguments += ["--batch", "--chains", 16] * batch
+    early = rng.integers(1, warmup - 20, kills // 3)
+    for sweeps in np.sort([*early, *(warmup + rng.integers(10, 0.7 * draws, kills - kills // 3))]):
         process = subprocess.Popen([sys.executable, "-c", EAGER, *map(str, arguments)], stderr=subprocess.PIPE)
         last = record_of(tmp_path)["sweeps"] if phases else 0
         wait_for(has_swept(tmp_path, max(sweeps, last + 1)), process)
@@ -66,7 +68,7 @@ def test_a_killed_run_resumes_to_exactly_the_same_draws(tmp_path):
         phases.append(record_of(tmp_path)["position"]["warming_up"])
     assert set(phases) == {True, False}
     assert allopp_command(*arguments).returncode == 0
-    assert_same_draws(allopp.load_result(tmp_path), allopp.run(DEMO, draws=draws, **QUICK))
+    assert_same_draws(allopp.load_result(tmp_path), allopp.run(DEMO, draws=draws, **sampler, **QUICK))
 
 
 @pytest.mark.long
@@ -117,7 +119,7 @@ def test_running_ahead_changes_no_draw(monkeypatch):
     """Warm-up goes on to a second stage, for which what was worked out in advance is of no use."""
     settings = {"draws": 30, **QUICK}
     monkeypatch.setattr(driver, "WARMUP_STAGES", (40, 240))
-    monkeypatch.setattr(driver.convergence, "is_still_drifting", lambda _: True)
+    monkeypatch.setattr(driver.convergence, "is_still_drifting", lambda *_: True)
     in_step, taken, take = allopp.run(DEMO, **settings), [], Lookahead.take
     monkeypatch.setattr(thresholds, "RUNS_AHEAD", 0)
     monkeypatch.setattr(engine, "usable_cores", lambda: 2)

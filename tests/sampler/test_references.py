@@ -15,16 +15,24 @@ REFERENCES = sorted(file.stem for file in (DATA / "reference").glob("*.json"))
 RUNS = {}  # two references may be of one model
 
 
+BATCH = "--batch", "--chains", 16
+CASES = [*((name, ()) for name in REFERENCES), ("B3_3x1.net", BATCH), ("A1_3x1.mul", BATCH)]
+
+
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=pytest.mark.xdist_group(name.partition(".")[0])) for name in REFERENCES]
+    ("name", "sampler"),
+    [
+        pytest.param(name, own, marks=pytest.mark.xdist_group(name.partition(".")[0]), id=name + "-batch" * bool(own))
+        for name, own in CASES
+    ],
 )
-def test_posterior_is_beasts(name, tmp_path):
+def test_posterior_is_beasts(name, sampler, tmp_path):
     reference, data = json.loads((DATA / "reference" / f"{name}.json").read_text()), name.partition(".")[0]
     folder = DATA / data if (DATA / data).is_dir() else SHARED / "data" / data
     if not folder.is_dir():
         pytest.skip("needs the folder ../shared")
     # With half this ESS, a topology of p = 0.02 is visited too seldom for its Monte Carlo error to be estimated.
-    flags = *reference["flags"].split(), "--target-ess", 600, "--max-time", 600, "--no-predictive"
+    flags = *reference["flags"].split(), "--target-ess", 600, "--max-time", 600, "--no-predictive", *sampler
     if (folder, flags) not in RUNS:
         RUNS[folder, flags] = analysed(folder, tmp_path, *flags)
     result = RUNS[folder, flags]

@@ -35,6 +35,7 @@ from allopp_ppl.trees.species_tree import arrange, free_values, spread
 
 Z_LIMIT = 4.5
 BLOCK = 300  # replicates
+BATCH = 30
 
 
 class Case(NamedTuple):
@@ -45,6 +46,7 @@ class Case(NamedTuple):
     moves: str = ".*"  # of those that the model allows
     ancestral_bases: bool = False
     by_path: bool = False
+    batched: bool = False
 
     def model(self, catalogue=TERMS):
         model = prior_model(self.ploidies, len(self.loci), "hky", moderate_priors(), self.settings)
@@ -52,13 +54,14 @@ class Case(NamedTuple):
         spec = replace(model.spec, loci=loci, alleles=self.design.alleles)
         allowed = turns_for(Workload(spec, 8, 8, 30, True, self.by_path, True))
         plan = Plan(
-            one_kernel=True,
+            batched=self.batched,
+            one_kernel=not self.batched,
             ancestral_bases=self.ancestral_bases,
             path_chunks=2 * self.by_path,
             cuts_by_path=self.by_path,
             moves=tuple(name for name in allowed if re.fullmatch(self.moves, name)),
             anchored=True,
-            umbrella=spec.number_varies,
+            umbrella=spec.number_varies and not self.batched,
             rates_by_length=len(loci) > 1,
             dense_rates=len(loci) > 1,
             refit_candidates=96,
@@ -160,7 +163,7 @@ def experiment(model, example):
             )
 
         with mock.patch.object(metropolis, "decide", altered):
-            return jax.lax.map(one, draws)
+            return jax.lax.map(one, draws, batch_size=BATCH if model.plan.batched else None)
 
     compiled = compile_once(changes, (example, schedule_of(model.plan), np.ones(()), np.ones(())), None, jax.devices())
 

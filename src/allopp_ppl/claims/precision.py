@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from allopp_ppl.thresholds import superchain_size
+
 Series = Float[np.ndarray, "chain draw"]
 LEAST_VARIANCE = 0.1 * 0.9  # a probability nearer to 0 or 1 is held to the Monte Carlo error allowed at 0.1 and 0.9
 
@@ -25,8 +27,20 @@ def r_hat_limit(target: int) -> float:
     return 1.01 if target >= 400 else 1.02
 
 
+def _compared(series: Series) -> Series:
+    """The rows whose halves R-hat compares. A superchain's has the earlier halves of all its chains, and then the later ones."""
+    chains, draws = series.shape
+    halves = series[:, draws % 2 :].reshape(chains, 2, -1)
+    if (size := superchain_size(chains)) > 1:
+        return halves.reshape(-1, size, 2, draws // 2).swapaxes(1, 2).reshape(chains // size, -1)
+    return series if chains > 1 else halves[0]
+
+
 def ess_and_r_hat(series: Series) -> tuple[float, float]:
-    """The lower of the bulk's and the mean's ESS, and rank-normalised split R-hat. A constant has nothing left to learn."""
+    """The lower of the bulk's and the mean's ESS, and rank-normalised split R-hat. A constant has nothing left to learn.
+
+    Of many chains it is the nested R-hat (Margossian et al. 2024), which asks whether they have forgotten their starts, and not
+    whether each is long."""
     from arviz_stats.base import array_stats
 
     series = np.asarray(series, float)
@@ -34,13 +48,12 @@ def ess_and_r_hat(series: Series) -> tuple[float, float]:
         return 0.0, np.inf
     if np.ptp(series) == 0:
         return float(series.size), 1.0
-    halves = series if len(series) > 1 else series[:, series.shape[1] % 2 :].reshape(2, -1)
     is_discrete = (series == series.round()).all()  # ranks about the median say nothing then
     with np.errstate(all="ignore"):
         ess = min(
             float(array_stats.ess(series, method=method)) for method in (["mean"] if is_discrete else ["bulk", "mean"])
         )
-        r_hat = float(array_stats.rhat(halves, method="split" if is_discrete else "rank"))
+        r_hat = float(array_stats.rhat(_compared(series), method="split" if is_discrete else "rank"))
     return float(np.nan_to_num(ess)), r_hat if np.isfinite(r_hat) else np.inf
 
 

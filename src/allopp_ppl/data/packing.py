@@ -9,6 +9,7 @@ from allopp_ppl.data.dataset import ANY_BASE, Dataset
 from allopp_ppl.trees.taxa import species_order
 
 CHUNK_WIDTHS = (16, 32, 48, 64, 96, 128)
+GPU_WIDTHS = (32, 64, 128)  # whole warps, and powers of two
 CHUNK_OVERHEAD = 32  # the fixed cost of pruning one chunk, in site patterns
 
 
@@ -55,10 +56,10 @@ def _round_up(count: int) -> int:
     return max(4, -(-count // step) * step)
 
 
-def packing_for(data: Dataset) -> Packing:
+def packing_for(data: Dataset, widths: tuple[int, ...] = CHUNK_WIDTHS) -> Packing:
     patterns = np.array([len(locus.weights) for locus in data.loci])
-    chunks = {width: int((-(-patterns // width)).sum()) for width in CHUNK_WIDTHS}
-    width = min(CHUNK_WIDTHS, key=lambda width: chunks[width] * (width + CHUNK_OVERHEAD))
+    chunks = {width: int((-(-patterns // width)).sum()) for width in widths}
+    width = min(widths, key=lambda width: chunks[width] * (width + CHUNK_OVERHEAD))
     sequences = max(len(locus.samples) for locus in data.loci)
     return Packing(width, _round_up(chunks[width]), sequences)
 

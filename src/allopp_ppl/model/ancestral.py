@@ -19,6 +19,7 @@ from allopp_ppl.data.dataset import ANY_BASE
 from allopp_ppl.data.packing import Changes, Columns
 from allopp_ppl.model.pruning import LANES, Walk, apply, tip_partials, total
 from allopp_ppl.model.substitution import Process, branch_lengths
+from allopp_ppl.plan.plan import Plan
 from allopp_ppl.spec import ModelSpec
 from allopp_ppl.trees.arrays import add, as_one_kernel, at, first, once, set_at
 from allopp_ppl.trees.gene_tree import GeneTree
@@ -131,27 +132,43 @@ def _draw_chunk(
     return (partials, known, pairs), counts
 
 
-def draw_changes(
-    keys: Array, kinds: list[Kind], columns: Columns, walks: Walk, matrices: Array, one_kernel: bool
-) -> Changes:
+def draw_changes(keys: Array, kinds: list[Kind], columns: Columns, walks: Walk, matrices: Array, plan: Plan) -> Changes:
     _, n, width = columns.codes.shape
     loci, branches, categories = matrices.shape[:3]
     draws_a_site = branches + (categories > 1)
 
+    def blank() -> Workspace:
+        known, pairs = jnp.zeros((2, branches, width), jnp.uint32)
+        return jnp.zeros((branches, categories, 4, width), jnp.float32), known, pairs
+
+    def unpacked(lanes: UInt32[Array, "branch source lane"]) -> UInt32[Array, "branch source 4"]:
+        return (total(lanes)[:, :, None] >> np.arange(0, 32, 8, dtype=np.uint32)[None, None, :]) & 255
+
+    # On a CPU, one chunk after another through one workspace.
     def loop(count: Array, by_locus: tuple, codes: Array, owner: Array) -> Array:
         def step(index: Array, carry: tuple[Workspace, Array]) -> tuple[Workspace, Array]:
             key, start, walk, own = jax.tree.map(lambda x: x[owner[index]], by_locus)
             space, lanes = _draw_chunk(key, (index - start) * draws_a_site, walk, own, codes[index], carry[0])
-            counts = (total(lanes)[:, :, None] >> np.arange(0, 32, 8, dtype=np.uint32)[None, None, :]) & 255
-            return space, set_at(carry[1], owner[index], at(carry[1], owner[index]) + counts)
+            return space, set_at(carry[1], owner[index], at(carry[1], owner[index]) + unpacked(lanes))
 
-        space = jnp.zeros((branches, categories, 4, width), jnp.float32), *jnp.zeros((2, branches, width), jnp.uint32)
-        return lax.fori_loop(0, count, step, (space, jnp.zeros((loci, branches, 4 * categories, 4), jnp.uint32)))[1]
+        return lax.fori_loop(0, count, step, (blank(), jnp.zeros((loci, branches, 4 * categories, 4), jnp.uint32)))[1]
+
+    # In a batch, all at once. Padding is walked too, and not counted.
+    def all_at_once(count: Array, by_locus: tuple, codes: Array, owner: Array) -> Array:
+        def of_chunk(index: Array, codes: Array, locus: Array) -> Array:
+            key, start, walk, own = jax.tree.map(lambda x: x[locus], by_locus)
+            padded = walk._replace(coalescences=n - 1)
+            _, lanes = _draw_chunk(key, (index - start) * draws_a_site, padded, own, codes, blank())
+            is_real = (jnp.arange(branches) < 2 * walk.coalescences) | (jnp.arange(branches) == branches - 1)
+            return jnp.where((is_real & (index < count))[:, None, None], unpacked(lanes), 0)
+
+        return jax.ops.segment_sum(jax.vmap(of_chunk)(jnp.arange(len(owner)), codes, owner), owner, loci)
 
     halves = jnp.stack([keys, keys >> 32], 1).astype(jnp.uint32)
     starts = first(columns.locus[None, :] == jnp.arange(loci)[:, None])
     arguments = columns.chunks, (halves, starts, walks, matrices.astype(jnp.float32)), columns.codes, columns.locus
-    counts = (as_one_kernel(loop, *arguments) if one_kernel else loop(*arguments)).astype(jnp.float32)
+    counts = as_one_kernel(loop, *arguments) if plan.one_kernel else all_at_once(*arguments)
+    counts = counts.astype(jnp.float32)
     counts = counts.reshape(loci, branches, categories, 4, 4)
     along = counts[:, :-1]
     by_kind = [add(along[..., i, j].T for pair in kind.pairs for i, j in sorted({pair, pair[::-1]})) for kind in kinds]

@@ -114,8 +114,8 @@ class Model:
     def segments(self, topology: Topology, sites: Sites) -> Segments:
         return segments_of(self.spec.taxa, topology, spread(self.spec.taxa, topology, sites), self.spec.strays)
 
-    def place(self, segments: Segments, genes: GeneTree) -> Placement:
-        return place(segments, genes, self.plan.one_kernel)
+    def place(self, segments: Segments, genes: GeneTree, meeting: Array | None = None) -> Placement:
+        return place(segments, genes, self.plan.one_kernel, meeting)
 
     def shared(self, topology: Topology, sites: Sites) -> Shared:
         return Shared(topology, self.segments(topology, sites), sites)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.ancestral import draw_changes, kinds_of, log_likelihood_given
 from allopp_ppl.model.pruning import Chunk, Walk, Workspace, prune, prune_with_gradient, workspace
+from allopp_ppl.model.pruning_kernel import log_variable_sites
 from allopp_ppl.model.substitution import Process, branch_lengths, root_matrix, transition_probabilities
 from allopp_ppl.plan.plan import Plan
 from allopp_ppl.spec import ModelSpec
@@ -30,6 +31,11 @@ def _matrices(process: Process, tree: GeneTree) -> Float[Array, "branch category
     return jnp.concatenate([transition_probabilities(process, lengths), root_matrix(process)[None]])
 
 
+def sum_by_locus(by_chunk: Float[Array, " chunk"], owner: Array, loci: int) -> Float[Array, " locus"]:
+    """Unlike a scatter, this takes one launch, and adds in the same order every time."""
+    return jnp.where(owner[None, :] == jnp.arange(loci)[:, None], by_chunk[None, :], 0.0).sum(1)
+
+
 def _over_chunks(
     plan: Plan,
     gradient: bool,
@@ -44,7 +50,7 @@ def _over_chunks(
     run = prune_with_gradient if gradient else prune
     shape = loci.codes.shape[1], matrices.shape[2], loci.codes.shape[2], matrices.dtype
 
-    # On a GPU, all chunks at once.
+    # In a batch, all chunks at once.
     def batch(locus: Array, chunk: Chunk) -> tuple[Array, ...]:
         walk = Walk(walks.below[locus], walks.above[locus], walks.above.shape[1])
         return run(walk, matrices[locus], chunk, workspace(*shape))[1]
@@ -81,8 +87,13 @@ def _over_chunks(
 
 
 def _in_precision(plan: Plan, gradient: bool, matrices: Array, invariant: Array | None, walks: Walk, loci: Loci) -> Any:
-    """Partials in float32 take half the time. A locus at which they would underflow is pruned again in float64."""
-    if not plan.single_precision:
+    """Partials in float32 take half the time. On a CPU, a locus at which they would underflow is pruned again in float64."""
+    if plan.single_precision and plan.on_gpu and not gradient:
+        log_site = log_variable_sites(loci, walks, matrices)
+        log_site = log_site if invariant is None else jnp.logaddexp(log_site, invariant)
+        by_chunk = jnp.where(loci.weights > 0, loci.weights * log_site, 0.0).sum(1)
+        return (sum_by_locus(by_chunk, loci.locus, len(matrices)),)
+    if not plan.single_precision or plan.batched:
         return _over_chunks(plan, gradient, matrices, invariant, walks, loci)
     single = _over_chunks(plan, gradient, matrices.astype(jnp.float32), invariant, walks, loci)
     single = tuple(part.astype(float) for part in single)
@@ -136,4 +147,4 @@ def with_ancestral_bases(
     assert loci.columns is not None
     walks = jax.vmap(_walk)(genes)
     matrices = jax.vmap(_matrices)(process, genes)
-    return loci._replace(changes=draw_changes(keys, kinds_of(spec), loci.columns, walks, matrices, plan.one_kernel))
+    return loci._replace(changes=draw_changes(keys, kinds_of(spec), loci.columns, walks, matrices, plan))

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from allopp_ppl.trees.arrays import as_one_kernel, first, once, over_loci
 from allopp_ppl.trees.gene_tree import GeneTree, joined_tips
-from allopp_ppl.trees.segments import Segments, ascend, depth_in
+from allopp_ppl.trees.segments import Segments, ascend, ascend_at_once, depth_in
 
 Counts = Float[Array, "segment locus"]
 
@@ -27,12 +27,25 @@ def meetings(segments: Segments, tree: GeneTree) -> Int[Array, " coalescence"]:
     return once(segments.ancestor[tip[:, 0], tip[:, 1]])
 
 
-def _locate(segments: Segments, tree: GeneTree) -> tuple[Array, Array, Array]:
-    meeting = meetings(segments, tree)
+def _fits(segments: Segments, tree: GeneTree, meeting: Int[Array, " coalescence"]) -> Bool[Array, ""]:
     below = once(tree.node_height)[tree.children]
     fits = (tree.height >= segments.bottom[meeting]) & (jnp.maximum(below[:, 0], below[:, 1]) < tree.height)
+    return (fits | ~tree.real).all()
+
+
+def _by_walking(segments: Segments, tree: GeneTree) -> tuple[Array, Array, Array]:
+    meeting = meetings(segments, tree)
     segment = ascend(segments, meeting, once(jnp.where(tree.real, tree.height, 0.0)), segments.top)
-    return segment, meeting, (fits | ~tree.real).all()
+    return segment, meeting, _fits(segments, tree, meeting)
+
+
+def _by_tables(segments: Segments, tree: GeneTree, meeting: Int[Array, " coalescence"] | None) -> Placement:
+    meeting = meetings(segments, tree) if meeting is None else meeting
+    segment = ascend_at_once(segments, meeting, jnp.where(tree.real, tree.height, 0.0), segments.top)
+    events = jnp.concatenate([segments.of_tip[tree.tip_of], segment])
+    gain = jnp.concatenate([tree.real_sequence.astype(jnp.int32), -tree.real.astype(jnp.int32)])
+    leaving = (segments.above[events] * gain[:, None]).sum(0, dtype=jnp.int32)
+    return Placement(segment, meeting, _fits(segments, tree, meeting), once(leaving.astype(float)))
 
 
 def with_depths(segments: Segments, genes: GeneTree, segment: Int[Array, "*locus coalescence"]) -> GeneTree:
@@ -55,18 +68,23 @@ def _hand_up(root: Array, up: Int[Array, " segment"], counts: Counts) -> Counts:
     return jax.lax.while_loop(lambda carry: carry[0] < root, step, (0 * root, 0 * root, counts))[2]
 
 
-def place(segments: Segments, genes: GeneTree, one_kernel: bool = False) -> Placement:
+def place(
+    segments: Segments,
+    genes: GeneTree,
+    one_kernel: bool = False,
+    meeting: Int[Array, "locus coalescence"] | None = None,
+) -> Placement:
+    """`one_kernel` walks, which is less work than the tables but has no fixed length. Those are spared a known `meeting`."""
     segments, genes = jax.lax.stop_gradient((segments, genes))
-    segment, meeting, fits = over_loci(one_kernel, _locate, (segments,), (genes,))
+    if not one_kernel:
+        return jax.vmap(_by_tables, (None, 0, 0))(segments, genes, meeting)
+    segment, meeting, fits = over_loci(one_kernel, _by_walking, (segments,), (genes,))
     count = len(segment)
     size = len(segments.top)
     events = jnp.concatenate([segments.of_tip[genes.tip_of], segment], 1) * count + jnp.arange(count)[:, None]
     gain = jnp.concatenate([genes.real_sequence.astype(jnp.float32), -genes.real.astype(jnp.float32)], 1)
     net = jnp.zeros(size * count, jnp.float32).at[events].add(gain, mode="promise_in_bounds").reshape(size, count)
-    if one_kernel:
-        # By the topology alone: a diverging trajectory can make any height endless, and the walk must still end.
-        root = first(segments.above[0] & (segments.up == jnp.arange(size)))
-        leaving = as_one_kernel(_hand_up, root, segments.up, net).T
-    else:
-        leaving = net.T @ segments.above.astype(jnp.float32)
+    # By the topology alone: a diverging trajectory can make any height endless, and the walk must still end.
+    root = first(segments.above[0] & (segments.up == jnp.arange(size)))
+    leaving = as_one_kernel(_hand_up, root, segments.up, net).T
     return Placement(segment, meeting, fits, once(leaving.astype(float)))

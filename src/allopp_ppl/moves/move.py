@@ -14,8 +14,10 @@ from jaxtyping import Array, Bool, Float, Int
 from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.joint import Model
 from allopp_ppl.model.terms.term import Input
+from allopp_ppl.moves.chain import Chain
 from allopp_ppl.moves.chance import Key, locus_keys, uniforms
 from allopp_ppl.plan.turns import Effort
+from allopp_ppl.trees.arrays import put
 
 
 class Part(NamedTuple):
@@ -52,6 +54,10 @@ class Move:
         return any(part.rewires for part in self.parts)
 
     @property
+    def makes_strays(self) -> bool:
+        return self.name.startswith("stray")
+
+    @property
     def by_locus(self) -> bool:
         """Given all that lies above them, the loci are independent, and each can decide for itself."""
         return not self.changes & Input.PARAMETERS
@@ -84,6 +90,8 @@ class Turn:
 
     def _look_up(self, *values: Any) -> Array:
         """From one value for each of `moves`, that of this turn's."""
+        if len(set(values)) == 1:
+            return jnp.asarray(np.array(values[0]))
         table = np.full(max(self.moves) + 1, values[0])
         table[list(self.moves)] = values
         return jnp.asarray(table)[self.move]
@@ -92,6 +100,12 @@ class Turn:
         """Whether something is true of this turn's move. Where all `moves` agree, that is known before compiling."""
         facts = [fact(move) for move in self.moves.values()]
         return self._look_up(*facts) if len(set(facts)) > 1 else np.bool_(facts[0])
+
+    def taken(self, chain: Chain) -> Chain:
+        """The chain after this turn, with the turn counted."""
+        chain, tally = self.call(lambda move: move.kernel, chain)
+        counted = jax.tree.map(lambda total, count: put(total, self.move, total[self.move] + count), chain.tally, tally)
+        return chain._replace(tally=counted)
 
     def call(self, part_of: Callable[[Move], Part | None], *arguments: Any) -> Any:
         """Run that part of this turn's move. Each function is compiled once, as one branch of a switch."""
@@ -104,5 +118,7 @@ class Turn:
             settings = jax.tree.map(turn._look_up, *(part.settings for part in own.values()))
             return function(turn, settings, *arguments)
 
+        if len(functions) == 1:
+            return run(functions[0])
         branch = self._look_up(*(functions.index(parts[place].function) for place in self.moves))
         return jax.lax.switch(branch, [partial(run, function) for function in functions])

@@ -1,16 +1,17 @@
 """The memory that a run needs, worked out before anything is compiled."""
 
 from allopp_ppl.data.packing import Packing
+from allopp_ppl.errors import InputError
 from allopp_ppl.machine import address_space, usable_bytes, usable_cores
 from allopp_ppl.plan.plan import Plan
 from allopp_ppl.settings import Settings
 from allopp_ppl.spec import ModelSpec
-from allopp_ppl.thresholds import LOOKAHEAD_DRAWS, WINDOW_SWEEPS
+from allopp_ppl.thresholds import BLOCK, GPU_CHAINS, GPU_PATTERNS, LOOKAHEAD_DRAWS, MANY_CHAINS, superchain_size
 
 COMPILER_BYTES = 1.2e9
 RESERVED_BYTES = 2.0e9  # of address space, by the libraries and the threads' stacks and heaps
 RESERVED_A_CORE = 0.4e9
-DRAW_BUDGET = 60e6  # bytes for each chain, where the target ESS allows
+DRAW_BUDGET = 60e6  # bytes for each chain or superchain, where the target ESS allows
 
 
 def draw_bytes(spec: ModelSpec, packing: Packing) -> int:
@@ -19,31 +20,55 @@ def draw_bytes(spec: ModelSpec, packing: Packing) -> int:
 
 def draw_capacity(spec: ModelSpec, packing: Packing, settings: Settings) -> int:
     """How many draws a chain keeps before it drops every second one."""
-    affordable = min(max(int(DRAW_BUDGET / draw_bytes(spec, packing)), 400), 5000)
-    return settings.draws or 2 * max(affordable // 2, 5 * settings.target // settings.chains)
+    chains = settings.chain_count
+    affordable = min(max(int(DRAW_BUDGET / draw_bytes(spec, packing)), 400), 5000) // superchain_size(chains)
+    return settings.draws or 2 * max(affordable // 2, 5 * settings.target // chains)
 
 
-def chain_bytes(spec: ModelSpec, packing: Packing) -> int:
+def chain_bytes(spec: ModelSpec, plan: Plan) -> int:
     """Its gene trees, and what warm-up stores of each locus and of each height and θ."""
-    return 8 * (
-        len(spec.loci) * (12 * packing.sequences + 3 * spec.taxa.segments) + 10 * WINDOW_SWEEPS * spec.taxa.segments
-    )
+    segments = spec.taxa.segments
+    return 8 * (len(spec.loci) * (12 * plan.packing.sequences + 3 * segments) + 10 * plan.window_sweeps * segments)
 
 
-def bytes_needed(spec: ModelSpec, plan: Plan, settings: Settings) -> float:
+def working_bytes(spec: ModelSpec, plan: Plan) -> float:
+    """Of one chain during a sweep. A batch holds the partial likelihoods of all its sites at once."""
     packing = plan.packing
     nodes = 2 * packing.sequences
     categories = max(locus.gamma_categories for locus in spec.loci)
     matrices = nodes * categories * 16 * 8 * 8
     for_locus = 12 * nodes**2 + 40 * nodes * spec.taxa.nodes + matrices
     partials = nodes * categories * 4 * packing.width * 8 * 4 * (packing.chunks if plan.batched else 1)
-    draws = 3 * draw_capacity(spec, packing, settings) * draw_bytes(spec, packing)  # the results hold a few copies
-    working = len(spec.loci) * for_locus + partials + 4 * spec.taxa.tips**3
-    return (
-        COMPILER_BYTES
-        + settings.chains * (working + draws + (LOOKAHEAD_DRAWS if plan.runs_ahead else 1) * chain_bytes(spec, packing))
-        + 2 * packing.chunks * packing.width * (packing.sequences + 8)
+    if plan.on_gpu and plan.ancestral_bases and plan.single_precision:  # only their draw stores any, in float32
+        partials = nodes * (categories * 4 + 2) * plan.sites * 4 * 2
+    return len(spec.loci) * for_locus + partials + 4 * spec.taxa.tips**3
+
+
+def chains_on_card(spec: ModelSpec, plan: Plan, asked: int | None, card: float) -> int:
+    """As many as were asked for, if they fit. By default a power of two that gives every thread its work, and fits."""
+    each = (
+        working_bytes(spec, plan) / plan.shards + 3 * chain_bytes(spec, plan) + BLOCK * draw_bytes(spec, plan.packing)
     )
+    fit = int(min(card / each, 2**20))
+    if fit < (asked or 1):
+        advice = (
+            f"Lower --chains to {fit} or fewer." if fit else "Use fewer loci, --shard on several GPUs, or --device cpu."
+        )
+        raise InputError(
+            f"Each chain needs about {each / 1e9:.2g} GB on the GPU, which has {card / 1e9:.3g} GB for all of them. {advice}"
+        )
+    filling = max(GPU_PATTERNS // (plan.packing.chunks * plan.packing.width), MANY_CHAINS)
+    return asked or 1 << (min(filling, fit, GPU_CHAINS).bit_length() - 1)
+
+
+def bytes_needed(spec: ModelSpec, plan: Plan, settings: Settings) -> float:
+    """On the host."""
+    packing = plan.packing
+    draws = 3 * draw_capacity(spec, packing, settings) * draw_bytes(spec, packing)  # the results hold a few copies
+    chains = (LOOKAHEAD_DRAWS if plan.runs_ahead else 1) * chain_bytes(spec, plan)
+    working = 0 if plan.on_gpu else working_bytes(spec, plan)
+    sequences = 2 * packing.chunks * packing.width * (packing.sequences + 8)
+    return COMPILER_BYTES + settings.chain_count * (working + draws + chains) + sequences
 
 
 def lack_of_memory(spec: ModelSpec, plan: Plan, settings: Settings) -> str | None:

@@ -2,22 +2,24 @@
 
 import ipaddress
 import socket
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from allopp_ppl.errors import InputError
+from allopp_ppl.data.packing import Loci
+from allopp_ppl.errors import AlloppError, InputError
 from allopp_ppl.model.joint import Model
 from allopp_ppl.model.shards import AXIS
 from allopp_ppl.moves.chain import Chain
 from allopp_ppl.plan.plan import shards_for
 from allopp_ppl.sampler.draws import advance
+from allopp_ppl.sampler.schedule import Schedule, schedule_of
 from allopp_ppl.settings import Settings
+from allopp_ppl.trees.arrays import hints_for
 
 CHAIN_AXES: Any = Chain(*(None if field == "sweeps" else 0 for field in Chain._fields))  # type: ignore[arg-type]
 BY_CHAIN = PartitionSpec("chains")
@@ -63,16 +65,41 @@ def find_mesh(settings: Settings, loci: int) -> Mesh:
         devices = jax.devices(settings.device) if settings.shard else jax.local_devices(backend=settings.device)
     except RuntimeError:
         raise InputError(
-            "--device gpu: JAX finds no GPU. Install the cuda extra (pip install '.[cuda]') and check the driver with "
-            "nvidia-smi, or give --device cpu."
+            "--device gpu: JAX finds no GPU. Install the extra for the CUDA version that nvidia-smi shows (pip install "
+            "'.[cuda13]' or '.[cuda12]'), or give --device cpu."
         ) from None
-    shards = shards_for(len(devices), settings.chains, loci) if settings.device == "cpu" else 1
-    shape = (1, len(devices)) if settings.shard else (settings.chains if shards > 1 else 1, shards)
+    is_batch = settings.device != "cpu" or settings.batch
+    shards = 1 if is_batch else shards_for(len(devices), settings.chain_count, loci)
+    shape = (1, len(devices)) if settings.shard else (settings.chain_count if shards > 1 else 1, shards)
     return Mesh(np.array(devices[: shape[0] * shape[1]]).reshape(shape), ("chains", AXIS))
 
 
+def card_bytes(device: Any) -> float:
+    """The memory that JAX may use on a GPU."""
+    return (device.memory_stats() or {}).get("bytes_limit", np.inf)
+
+
+@contextmanager
+def explaining_lack_of_memory(chains: int) -> Iterator[None]:
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+            raise
+        raise AlloppError(
+            f"The device ran out of memory with {chains} chains. Lower --chains, to {max(chains // 2, 1)} for a start, or use "
+            "fewer loci. On a GPU, nvidia-smi shows whether another program holds some of its memory."
+        ) from None
+
+
 def batched_advance(model: Model) -> Callable[..., Any]:
-    return jax.vmap(partial(advance, model), (CHAIN_AXES, *[None] * 5), (CHAIN_AXES, 0))
+    """`advance` for a batch of chains. The plan's schedule is compiled in, so that every loop's length is known."""
+
+    def of_chain(chain: Chain, loci: Loci, _: Schedule, *counts: Any) -> Any:
+        with hints_for(model.plan.on_gpu):
+            return advance(model, chain, loci, schedule_of(model.plan), *counts)
+
+    return jax.vmap(of_chain, (CHAIN_AXES, *[None] * 5), (CHAIN_AXES, 0))
 
 
 def sharded(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
@@ -90,8 +117,7 @@ def stacked(chains: list[Chain]) -> Chain:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *chains)._replace(sweeps=chains[0].sweeps)
 
 
-def unstacked(batch: Chain, k: int) -> Chain:
-    return Chain._make(
-        part if axis is None else jax.tree.map(lambda x: np.asarray(x[k]), part)
-        for part, axis in zip(batch, CHAIN_AXES, strict=True)
-    )
+def unstacked(batch: Chain) -> list[Chain]:
+    leaves, shape = jax.tree.flatten(batch._replace(sweeps=None))  # type: ignore[arg-type]
+    chains = (jax.tree.unflatten(shape, [x[k, ...] for x in leaves]) for k in range(len(batch.seed)))
+    return [chain._replace(sweeps=batch.sweeps) for chain in chains]

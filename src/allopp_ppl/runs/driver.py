@@ -8,7 +8,7 @@ import secrets
 import signal
 import time
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,17 +26,20 @@ from allopp_ppl.runs.engine import Engine
 from allopp_ppl.runs.interrupts import Interrupts
 from allopp_ppl.runs.progress import Progress
 from allopp_ppl.runs.resuming import check_identity, identity_of, resumed_chains, resumed_draws
-from allopp_ppl.sampler import umbrella
-from allopp_ppl.sampler.draws import BLOCK
+from allopp_ppl.sampler import pooling, umbrella
 from allopp_ppl.settings import Settings
-from allopp_ppl.thresholds import AVERAGING_LOCI, PATIENCE_SEQUENCES, PATIENCE_SWEEPS
+from allopp_ppl.thresholds import AVERAGING_LOCI, BLOCK, PATIENCE_SEQUENCES, PATIENCE_SWEEPS
 
 WARMUP_STAGES = (240, 440, 840, 1640, 3240)  # each ends 40 sweeps after a window of adaptation
+POOLED_WARMUP = 120  # a stage before those, for superchains
+CHAINS_COMPARED = 840  # chains that have each settled by then, but apart, would be no nearer after the longest warm-up
 FIRST_CHECK = 100
+FEWEST_BETWEEN_CHECKS = 20  # sweeps; superchains have their first check after so many
 CHECK_GROWTH = 1.06
 FEWEST_DRAWS = 10  # a run that is stopped goes on until it has so many to show
 CALL_SECONDS = 1.0
 CHECKPOINT_SECONDS = 4.0
+CHECKPOINT_SHARE = 0.05  # of the time at most, which matters with many chains
 FASTEST_FALL = 0.5
 OVERDUE = 4  # times the patience
 
@@ -62,7 +65,7 @@ class Driver:
         began = time.monotonic()
         spec = engine.model.spec
         self.engine = engine
-        self.settings = settings
+        self.settings = settings = replace(settings, chains=engine.chains)
         self.progress = progress
         if lack := lack_of_memory(spec, engine.plan, settings):
             raise InputError(lack)
@@ -75,16 +78,17 @@ class Driver:
         self.identity = identity_of(engine.model, engine.data, settings, int(seed))
         if record:
             check_identity(record, self.identity, str(folder.parent))
-        self.draws = storage.DrawFile(folder, **record.get("draws", {"chains": settings.chains}))
-        warmup = WARMUP_STAGES[0] if settings.warmup is None else settings.warmup
-        self.position = (
-            Position(**record["position"]) if record else Position(warmup, warmup > 0, max(1, warmup // 400))
-        )
+        self.draws = storage.DrawFile(folder, **record.get("draws", {"chains": engine.chains}))
+        self._first_stage = POOLED_WARMUP if engine.plan.pooled else WARMUP_STAGES[0]
+        warmup = self._first_stage if settings.warmup is None else settings.warmup
+        first_check = FEWEST_BETWEEN_CHECKS if engine.plan.pooled else FIRST_CHECK
+        fresh = Position(warmup, warmup > 0, max(1, warmup // 400), first_check)
+        self.position = Position(**record["position"]) if record else fresh
 
         # The chains and the compiled sweep. A resumed run begins chains too, which give the shapes to read into.
         progress.say(f"Model: {model_in_words(self.identity['settings'])}. Seed {seed}.")
         progress.say("Compiling the sampler (this is cached for data of the same shape) ...")
-        self.chains = engine.start_prepared(seed, settings.chains)
+        self.chains = engine.start_prepared(seed, engine.chains)
         if record:
             self.chains = resumed_chains(engine, self.chains, record, arrays, str(folder.parent))
             resumed_draws(self.draws, spec.taxa, record["format"])
@@ -144,9 +148,8 @@ class Driver:
         later = [stage for stage in WARMUP_STAGES if stage > self.position.warmup]
         # A high target repays finer tuning, and with very many loci a short window sees too little of the valleys.
         stage = 2 if self.engine.plan.long_warmup else int(self.settings.target >= 400)
-        wants_fine_tuning = at.warmup < WARMUP_STAGES[stage]
-        # Chains that have each settled, but apart, would be no nearer after the longest warm-up.
-        compare_chains = at.warmup < WARMUP_STAGES[2]
+        wants_fine_tuning = at.warmup < WARMUP_STAGES[stage] and not self.engine.plan.pooled
+        compare_chains = at.warmup < CHAINS_COMPARED
         if (
             self.settings.warmup is None
             and later
@@ -154,13 +157,15 @@ class Driver:
                 wants_fine_tuning or convergence.is_still_drifting(self.draws.read(convergence.FIELDS), compare_chains)
             )
         ):
-            at.warmup, at.thin = later[0], (later[0] - at.warmup) // 200
+            at.warmup, at.thin = later[0], max((later[0] - at.warmup) // 200, 1)
         else:
             at.warming_up = False
             at.warmup = self.sweeps
             at.thin = 1
             if self.engine.plan.umbrella:
                 self.chains = umbrella.pooled(self.chains)
+            if self.engine.plan.pooled:
+                self.chains = self.engine.by_superchain(pooling.with_mean_steps, self.chains)
         self.draws.clear()
 
     def _check_whether_stuck(self) -> None:
@@ -193,7 +198,7 @@ class Driver:
             self._end_stage_of_warmup()
         elif not at.warming_up and self.sweeps >= at.warmup + at.next_check:
             self._judged_at = self.sweeps - at.warmup
-            at.next_check = max(self._judged_at + 20, int(self._judged_at * CHECK_GROWTH))
+            at.next_check = max(self._judged_at + FEWEST_BETWEEN_CHECKS, int(self._judged_at * CHECK_GROWTH))
             target = self.settings.target
             if self.progress.shown:
                 self.verdict = convergence.judge(self.evidence())
@@ -232,7 +237,7 @@ class Driver:
     def _scout(self, deadline: float, interrupts: Interrupts) -> bool:
         """Put the chosen scouts in place of chains that have not begun. False if the run was stopped first."""
         at = self.position
-        if self.sweeps or not self.engine.plan.scouts or self.settings.prior_only or at.warmup < WARMUP_STAGES[0]:
+        if self.sweeps or not self.engine.plan.scouts or self.settings.prior_only or at.warmup < self._first_stage:
             return True
         began = time.monotonic()
         self._checkpoint()
@@ -249,7 +254,7 @@ class Driver:
     def run(self, deadline: float, interrupts: Interrupts | None = None) -> str:
         """Returns why it stopped: "converged", "draws", "stuck", "time", "SIGINT" or "SIGTERM"."""
         interrupts = interrupts or Interrupts()
-        saved = -np.inf
+        next_checkpoint = -np.inf
         stop = 0
         with interrupts.noted(), ExitStack() as stack:
             # If scouting is cut short, the few draws that are shown get no checkpoint, and a resumed run scouts again.
@@ -261,9 +266,10 @@ class Driver:
                 most, stop = self.engine.agree(most, interrupts.first or -(now >= deadline))
                 if stop and self.draws.count >= FEWEST_DRAWS:
                     break
-                if now - saved >= CHECKPOINT_SECONDS:
+                if now >= next_checkpoint:
                     checkpoint()
                     saved = time.monotonic()
+                    next_checkpoint = saved + max(CHECKPOINT_SECONDS, (saved - now) / CHECKPOINT_SHARE)
                 self._step(min(most, FEWEST_DRAWS) if stop else most)
                 self._show(deadline - now)
             checkpoint()

@@ -18,13 +18,28 @@ from allopp_ppl.machine import usable_cores
 from allopp_ppl.model.joint import Model
 from allopp_ppl.model.terms.standard import PRIOR
 from allopp_ppl.moves.chain import Chain
+from allopp_ppl.plan.memory import chains_on_card
 from allopp_ppl.runs.compiled import compile_once
-from allopp_ppl.runs.devices import BY_CHAIN, BY_SHARD, SHARED, batched_advance, find_mesh, sharded, stacked, unstacked
+from allopp_ppl.runs.devices import (
+    BY_CHAIN,
+    BY_SHARD,
+    SHARED,
+    batched_advance,
+    card_bytes,
+    explaining_lack_of_memory,
+    find_mesh,
+    sharded,
+    stacked,
+    unstacked,
+)
 from allopp_ppl.runs.lookahead import Draws, Lookahead
+from allopp_ppl.sampler import pooling
+from allopp_ppl.sampler.adaptation import sweeps_to_window_end
 from allopp_ppl.sampler.draws import advance
-from allopp_ppl.sampler.schedule import Schedule, schedule_of
+from allopp_ppl.sampler.schedule import schedule_of
 from allopp_ppl.sampler.starts.start import Start, begin, draw_start
 from allopp_ppl.settings import Settings
+from allopp_ppl.thresholds import GPU_CHAINS, superchain_size
 
 
 class Engine:
@@ -35,19 +50,23 @@ class Engine:
         self.data = data
         self.mesh = find_mesh(settings, len(data.loci))
         self.devices = list(self.mesh.devices.flat)
+        options |= {"device": settings.device, "batched": settings.batch, "shards": self.mesh.devices.shape[1]}
+        self.chains = settings.chain_count
+        if settings.device != "cpu":
+            many = model.with_plan(data, chains=GPU_CHAINS, **options).plan
+            self.chains = chains_on_card(
+                model.spec, many, settings.chains, card_bytes(jax.local_devices(backend="gpu")[0])
+            )
         self.model = model.with_plan(
-            data,
-            device=settings.device,
-            shards=self.mesh.devices.shape[1],
-            core_for_each_chain=settings.chains <= usable_cores(),
-            **options,
+            data, chains=self.chains, core_for_each_chain=self.chains <= usable_cores(), **options
         )
         self.plan = self.model.plan
         self.loci = without_sequences(self.plan.pack(data)) if settings.prior_only else self.plan.pack(data)
         self.schedule = schedule_of(self.plan)
         self.spans_hosts = len({device.process_index for device in self.devices}) > 1
         self.is_first_host = not self.spans_hosts or jax.process_index() == 0
-        described = model.spec, self.plan, [term.name for term in model.terms], model.priors.describe()
+        compiled_in = (self.plan.turns, self.plan.effort) if self.plan.batched else ()
+        described = model.spec, self.plan, compiled_in, [term.name for term in model.terms], model.priors.describe()
         self._description = repr(described) if model.priors.is_plain else None
         self._advance: Any = None
         self._lookaheads: list[Lookahead] = []
@@ -55,24 +74,43 @@ class Engine:
     def _compile(
         self, name: str, function: Callable[..., Any], arguments: tuple, devices: list[Any], **how: Any
     ) -> Any:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), explaining_lack_of_memory(self.chains):
             return compile_once(function, arguments, self._description and name + self._description, devices, **how)
 
-    def begin(self, start: Start, meanwhile: Callable[[Chain], None] | None = None) -> Chain:
+    def _seldom(self, function: Callable[..., Any], *arguments: Any, **how: Any) -> Any:
+        """Call a function of the model that sees all loci, on one device of this host."""
         local = jax.local_devices(backend=self.devices[0].platform)[:1]
-        function = partial(begin, self.model.planned(shards=1))
-        compiled = self._compile("begin", function, (self.loci, start), local, seldom=True, meanwhile=meanwhile)
-        with jax.enable_x64(True):
-            return jax.device_get(compiled(self.loci, start))
+        of_model = partial(function, self.model.planned(shards=1))
+        compiled = self._compile(function.__name__, of_model, arguments, local, seldom=True, **how)
+        with jax.enable_x64(True), explaining_lack_of_memory(self.chains):
+            return jax.device_get(compiled(*arguments))
+
+    def begin(self, start: Start, meanwhile: Callable[[Chain], None] | None = None) -> Chain:
+        return self._seldom(begin, self.loci, start, meanwhile=meanwhile)
+
+    @property
+    def together(self) -> int:
+        """The chains of a superchain."""
+        return superchain_size(self.chains)
 
     def start(self, seed: int, chains: int, meanwhile: Callable[[Chain], None] | None = None) -> list[Chain]:
-        streams = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(chains))
+        streams = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(chains // self.together))
         begun = [self.begin(draw_start(rng, self.model, self.data, self.loci), meanwhile) for rng in streams]
         if not all(np.isfinite(chain.state.terms[PRIOR.name]) for chain in begun):
             raise InputError(
                 "No starting state has a positive prior density. Widen the calibrations, or check that they agree."
             )
-        return begun
+        return self.multiplied(begun)
+
+    def multiplied(self, chains: list[Chain]) -> list[Chain]:
+        """A superchain from each."""
+        return (
+            [copy for chain in chains for copy in pooling.copies(chain, self.together)] if self.plan.pooled else chains
+        )
+
+    def by_superchain(self, change: Callable[[Chain], Chain], chains: list[Chain]) -> list[Chain]:
+        groups = (chains[k : k + self.together] for k in range(0, len(chains), self.together))
+        return [chain for group in groups for chain in unstacked(change(stacked(group)))]
 
     def start_prepared(self, seed: int, chains: int) -> list[Chain]:
         """`start` and `prepare`. The sweep needs only the chains' shapes, so it is traced while their start is compiled."""
@@ -96,9 +134,7 @@ class Engine:
                 self._loci = self._put(dealt(self.loci, shards), BY_SHARD)
             else:
                 self._loci = jax.device_put(self.loci, self.devices[0])
-            arguments = self._arguments(
-                [stacked(chains) if self.plan.batched else chains[0]] * self._rows, self.schedule, *counts
-            )
+            arguments = self._arguments([stacked(chains) if self.plan.batched else chains[0]] * self._rows, *counts)
         self._advance = self._compile(f"advance on {self.mesh.devices.shape}", function, arguments, self.devices)
 
     @property
@@ -112,23 +148,23 @@ class Engine:
             lambda x: jax.make_array_from_callback(np.shape(x), sharding, np.asarray(x).__getitem__), arrays
         )
 
-    def _arguments(self, row_chains: list[Chain], schedule: Schedule, *counts: Any) -> tuple:
-        rest = jax.tree.map(np.asarray, (schedule, *counts))
+    def _arguments(self, row_chains: list[Chain], *counts: Any) -> tuple:
+        rest = jax.tree.map(np.asarray, (self.schedule, *counts))
         if len(self.devices) == 1:
             return jax.tree.map(np.asarray, row_chains[0]), self._loci, *rest
         chains = jax.tree.map(lambda *leaves: np.stack(leaves), *row_chains)
         return self._put(chains, BY_CHAIN), self._loci, *self._put(rest, SHARED)
 
-    def _call(self, row_chains: list[Chain], schedule: Schedule, *counts: int) -> list[tuple[Chain, Draws]]:
+    def _call(self, row_chains: list[Chain], *counts: int) -> list[tuple[Chain, Draws]]:
         """Advance a chain, or a batch, on each row of the mesh."""
-        with jax.enable_x64(True):
-            results = jax.device_get(self._advance(*self._arguments(row_chains, schedule, *counts)))
+        with jax.enable_x64(True), explaining_lack_of_memory(self.chains):
+            results = jax.device_get(self._advance(*self._arguments(row_chains, *counts)))
         if len(self.devices) == 1:
             return [results]
         return [jax.tree.map(lambda x, row=row: np.asarray(x[row]), results) for row in range(self._rows)]
 
     def _one_draw(self, chain: Chain, warmup: int, thin: int) -> tuple[Chain, Draws]:
-        ((chain, block),) = self._call([chain], self.schedule, warmup, 1, thin)
+        ((chain, block),) = self._call([chain], warmup, 1, thin)
         return chain, {name: values[0].copy() for name, values in block.items()}
 
     @contextmanager
@@ -142,12 +178,27 @@ class Engine:
             while self._lookaheads:
                 self._lookaheads.pop().close()
 
-    def advance(
-        self, chains: list[Chain], warmup: int, draws: int, thin: int, schedule: Schedule | None = None
-    ) -> tuple[list[Chain], Draws]:
-        """The chains after `draws` × `thin` sweeps, and those draws with the axes chain and draw. Chains that run ahead
-        keep to the plan's schedule."""
-        schedule = schedule or self.schedule
+    def advance(self, chains: list[Chain], warmup: int, draws: int, thin: int) -> tuple[list[Chain], Draws]:
+        """The chains after `draws` × `thin` sweeps, and those draws with the axes chain and draw."""
+        if not self.plan.pooled:
+            return self._advanced(chains, warmup, draws, thin)
+
+        # Superchains learn at the end of each window of warm-up, which may even fall between two draws.
+        blocks = []
+        left = draws * thin
+        while left:
+            to_end = sweeps_to_window_end(int(chains[0].sweeps), warmup)
+            room = min(left, to_end or left)
+            stride = min(room, left % thin or thin)
+            count = room // thin if stride == thin else 1
+            chains, block = self._advanced(chains, warmup, count, stride)
+            left -= count * stride
+            blocks += [] if left % thin else [block]
+            if count * stride == to_end:
+                chains = self.by_superchain(partial(self._seldom, pooling.learn_together), chains)
+        return chains, {name: np.concatenate([block[name] for block in blocks], 1) for name in blocks[0]}
+
+    def _advanced(self, chains: list[Chain], warmup: int, draws: int, thin: int) -> tuple[list[Chain], Draws]:
         if self._lookaheads:
             for lookahead, chain in zip(self._lookaheads, chains, strict=True):
                 lookahead.start(chain, warmup, thin)
@@ -157,15 +208,13 @@ class Engine:
                 name: np.array([[own[name] for _, own in row] for row in rows]).swapaxes(0, 1) for name in rows[0][0][1]
             }
         elif self.plan.batched:
-            ((batch, kept),) = self._call([stacked(chains)], schedule, warmup, draws, thin)
-            chains = [unstacked(batch, k) for k in range(len(chains))]
+            ((batch, kept),) = self._call([stacked(chains)], warmup, draws, thin)
+            chains = unstacked(batch)
         else:
             groups = [chains[k : k + self._rows] for k in range(0, len(chains), self._rows)]
             with ThreadPoolExecutor(min(len(groups), usable_cores()) if len(self.devices) == 1 else 1) as pool:
                 results = [
-                    each
-                    for part in pool.map(lambda x: self._call(x, schedule, warmup, draws, thin), groups)
-                    for each in part
+                    each for part in pool.map(lambda x: self._call(x, warmup, draws, thin), groups) for each in part
                 ]
             chains = [chain for chain, _ in results]
             kept = {name: np.stack([own[name] for _, own in results]) for name in results[0][1]}

@@ -22,7 +22,8 @@ from allopp_ppl.trees.taxa import Taxa
 
 
 def identity_of(model: Model, data: Dataset, settings: Settings, seed: int) -> dict[str, Any]:
-    sampling = {"prior_only": settings.prior_only, "chains": settings.chains, "warmup": settings.warmup, "seed": seed}
+    chains = settings.chain_count
+    sampling = {"prior_only": settings.prior_only, "chains": chains, "warmup": settings.warmup, "seed": seed}
     return {
         "settings": describe_model(model, data) | sampling,
         "ploidy": data.species,

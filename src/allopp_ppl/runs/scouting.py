@@ -6,20 +6,18 @@ highest density, and from the rivals that differ most from it. Any start is vali
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from allopp_ppl.moves.catalogue import MOVES
 from allopp_ppl.moves.chain import Chain
 from allopp_ppl.runs.convergence import scalars
 from allopp_ppl.runs.engine import Engine
-from allopp_ppl.sampler.schedule import schedule_of
 from allopp_ppl.trees.clades import clade_codes, clade_shares
 
 SWEEPS = 50  # the first two windows of warm-up
-WITHOUT_STRAYS = 25  # of those
 JUDGED = 15  # the last ones
 STEP = 5  # sweeps in a call
 FEWEST_SCOUTS = 6
@@ -35,8 +33,11 @@ class Scout(NamedTuple):
 
 def _scouts(engine: Engine, chains: list[Chain], draws: Mapping[str, np.ndarray]) -> list[Scout]:
     taxa = engine.model.spec.taxa
+    # The density of the gene heights' logs. That of the heights swings by hundreds with the overall scale, which is free.
+    height = draws["gene_height"]
+    jacobian = np.log(np.where(height > 0, height, 1.0), dtype=float).sum((-2, -1))
     found = []
-    for chain, log_density, parent in zip(chains, scalars(draws)["posterior"], draws["parent"], strict=True):
+    for chain, log_density, parent in zip(chains, scalars(draws)["posterior"] + jacobian, draws["parent"], strict=True):
         codes, share = clade_shares(clade_codes(parent, taxa.species_of_tip))
         found.append(Scout(chain, log_density, frozenset(codes[share > 0.5].tolist())))
     return found
@@ -60,16 +61,22 @@ def choose(scouts: list[Scout], count: int) -> tuple[list[int], list[dict[str, A
     return chosen, record
 
 
+def _without_strays(chain: Chain) -> Chain:
+    """Until the first window of warm-up ends, and each move is given its share anew."""
+    share = np.array([float(not move.makes_strays) for move in MOVES.values()])
+    return chain._replace(tuning=chain.tuning._replace(share=share))
+
+
 def scouted(
     engine: Engine, seed: int, count: int, warmup: int, goes_on: Callable[[float], bool]
 ) -> tuple[list[Chain], list[dict[str, Any]]] | None:
     """`count` chains after `SWEEPS` sweeps, and a record of all scouts. `goes_on` is told the share that is done, and may give up.
 
-    The scouts run in groups of `count`, for which the sweep is compiled."""
-    groups = max(2, -(-FEWEST_SCOUTS // count))
+    The scouts run in groups of `count`, for which the sweep is compiled. Many chains are their own scouts, and one is chosen
+    for each superchain."""
+    groups = 1 if engine.plan.pooled else max(2, -(-FEWEST_SCOUTS // count))
     starts = engine.start(seed, groups * count)
-    turns = {name: own for name, own in engine.plan.turns.items() if not name.startswith("stray")}
-    without_strays = schedule_of(replace(engine.plan, turns=turns))
+    starts = [_without_strays(chain) if k // engine.together % 2 else chain for k, chain in enumerate(starts)]
 
     scouts = []
     for group in range(groups):
@@ -78,9 +85,8 @@ def scouted(
         for sweeps in range(0, SWEEPS, STEP):
             if not goes_on((group + sweeps / SWEEPS) / groups):
                 return None
-            schedule = without_strays if group % 2 and sweeps < WITHOUT_STRAYS else engine.schedule
-            chains, block = engine.advance(chains, warmup, STEP, 1, schedule)
+            chains, block = engine.advance(chains, warmup, STEP, 1)
             blocks = [*blocks, block][-JUDGED // STEP :]
         scouts += _scouts(engine, chains, {name: np.concatenate([each[name] for each in blocks], 1) for name in block})
-    chosen, record = choose(scouts, count)
-    return [scouts[k].chain for k in chosen], record
+    chosen, record = choose(scouts, count // engine.together)
+    return engine.multiplied([scouts[k].chain for k in chosen]), record

@@ -191,9 +191,11 @@ def restore_chains(fresh: list[Chain], arrays: dict[str, np.ndarray], moves: lis
 
     def restored(k: int, name: str, leaf: np.ndarray) -> np.ndarray:
         if not name.startswith(BY_MOVE):
-            return arrays.get(f"{k}/{name}", leaf)
-        stored = dict(zip(moves, arrays[f"{k}/{name}"], strict=True))
-        return np.stack([stored.get(move, row) for move, row in zip(MOVES, leaf, strict=True)])
+            stored = arrays.get(f"{k}/{name}", leaf)
+            # Many chains of an earlier release kept a longer window of warm-up. Its first rows serve.
+            return stored[: len(leaf)] if name.startswith("window/") and leaf.ndim else stored
+        by_move = dict(zip(moves, arrays[f"{k}/{name}"], strict=True))
+        return np.stack([by_move.get(move, row) for move, row in zip(MOVES, leaf, strict=True)])
 
     return [
         jax.tree.unflatten(jax.tree.structure(chain), [restored(k, *item) for item in _named_leaves(chain).items()])

@@ -14,18 +14,18 @@ from allopp_ppl.moves.catalogue import MOVES
 from allopp_ppl.moves.chain import Blocks, Metric, Tuning, Umbrella, Visit, Window
 from allopp_ppl.moves.entries import is_linear, site_of_entry
 from allopp_ppl.moves.state import Tally
-from allopp_ppl.thresholds import WINDOW_SWEEPS
+from allopp_ppl.thresholds import FIRST_WINDOW
 from allopp_ppl.trees.anchors import no_anchors, renewed
 from allopp_ppl.trees.species_tree import Topology
-from allopp_ppl.trees.taxa import Taxa
 
-FIRST_WINDOW = 25
 LARGE_MATRIX = 64  # rows, from which XLA's own product is much the faster
 SETTLING = 20  # sweeps that step sizes need after the last window
 
 
-def initial(taxa: Taxa, like: Blocks, suspicion: Array, neighbour: Array) -> tuple[Tuning, Window]:
+def initial(model: Model, like: Blocks, suspicion: Array, neighbour: Array) -> tuple[Tuning, Window]:
     """Steps as wide as a posterior of so many loci is likely to be, and an empty window."""
+    taxa = model.spec.taxa
+    rows = model.plan.window_sweeps
     entries = len(site_of_entry(taxa))
     loci = len(like.gene)
     shared = len(like.dense)
@@ -56,11 +56,11 @@ def initial(taxa: Taxa, like: Blocks, suspicion: Array, neighbour: Array) -> tup
     window = Window(
         trajectories=jnp.zeros(()),
         shifts=jnp.zeros_like(log_shift),
-        position=jnp.zeros((WINDOW_SWEEPS, shared)),
-        gradient=jnp.zeros((WINDOW_SWEEPS, shared)),
-        values=jnp.zeros((WINDOW_SWEEPS, entries)),
-        in_use=jnp.zeros((WINDOW_SWEEPS, entries), bool),
-        glide_gradient=jnp.zeros((WINDOW_SWEEPS, entries)),
+        position=jnp.zeros((rows, shared)),
+        gradient=jnp.zeros((rows, shared)),
+        values=jnp.zeros((rows, entries)),
+        in_use=jnp.zeros((rows, entries), bool),
+        glide_gradient=jnp.zeros((rows, entries)),
         diagonal=jnp.zeros((3, len(like.diagonal))),
         gene=jnp.zeros((2, loci, classes)),
         crowding=jnp.zeros(entries),
@@ -78,9 +78,20 @@ def ends_window(sweep: Array, warmup: Array) -> Bool[Array, ""]:
     return (sweep + 1 == _bounds(sweep)[1]) & (sweep + SETTLING < warmup)
 
 
-def observe(window: Window, sweep: Array, visit: Visit, values: Array, in_use: Array, glide_gradient: Array) -> Window:
+def sweeps_to_window_end(sweeps: int, warmup: int) -> int | None:
+    """As `ends_window`, for the host. None if no further window ends in this warm-up."""
+    end = FIRST_WINDOW << (sweeps // FIRST_WINDOW).bit_length()
+    return end - sweeps if end - 1 + SETTLING < warmup else None
+
+
+def extent(sweep: Array, rows: int) -> tuple[Array, Array]:
+    """The length of the window that holds this sweep, and the sweeps that go to each of its rows."""
     start, end = _bounds(sweep)
-    row = (sweep - start) // -(-(end - start) // WINDOW_SWEEPS)
+    return end - start, -(-(end - start) // rows)
+
+
+def observe(window: Window, sweep: Array, visit: Visit, values: Array, in_use: Array, glide_gradient: Array) -> Window:
+    row = (sweep - _bounds(sweep)[0]) // extent(sweep, len(window.values))[1]
     position, gradient = jax.tree.map(jnp.nan_to_num, (visit.position, visit.gradient))
     member = visit.gene_class[:, :, None] == jnp.arange(window.gene.shape[2])[None, None, :]
     gene = jnp.stack([member.sum(1, dtype=float), jnp.where(member, gradient.gene[:, :, None] ** 2, 0.0).sum(1)])
@@ -151,7 +162,7 @@ def _slowness(centred: Array, stride: Array) -> Array:
     lags = 20
     padded = jnp.pad(centred, ((0, lags), (0, 0)))
     products = jax.lax.map(
-        lambda lag: (centred * jax.lax.dynamic_slice_in_dim(padded, lag, WINDOW_SWEEPS)).sum(0), jnp.arange(1, lags + 1)
+        lambda lag: (centred * jax.lax.dynamic_slice_in_dim(padded, lag, len(centred))).sum(0), jnp.arange(1, lags + 1)
     )
     return stride * jnp.maximum(1 + 2 * products.sum(0) / ((centred**2).sum(0) + 1e-30), 1.0)
 
@@ -169,11 +180,9 @@ def _slopes(driver: Array, centred: Array, count: Array) -> Float[Array, "entry 
 
 
 def estimate(
-    model: Model, tuning: Tuning, window: Window, sweep: Array, tally: Tally, topology: Topology
-) -> tuple[Tuning, Window]:
-    start, end = _bounds(sweep)
-    sweeps = end - start
-    stride = -(-(end - start) // WINDOW_SWEEPS)
+    model: Model, tuning: Tuning, window: Window, sweeps: Array, stride: Array, tally: Tally, topology: Topology
+) -> Tuning:
+    """From a window of so many `sweeps`, of which it has stored every `stride`-th."""
     stored = jnp.broadcast_to(window.in_use[:, :1], window.position.shape)
     count = window.in_use[:, 0].sum(dtype=float)
     entries = window.in_use.shape[1]
@@ -210,5 +219,8 @@ def estimate(
         tuning = tuning._replace(glide_factor=factor)
     if model.plan.anchored:
         tuning = tuning._replace(anchors=renewed(model.spec.taxa, topology, tuning.anchors))
-    fresh = jax.tree.map(jnp.zeros_like, window)
-    return tuning, fresh._replace(shifts=jnp.minimum(window.shifts, 10))
+    return tuning
+
+
+def emptied(window: Window) -> Window:
+    return jax.tree.map(jnp.zeros_like, window)._replace(shifts=jnp.minimum(window.shifts, 10))

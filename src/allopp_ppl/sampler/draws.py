@@ -11,12 +11,12 @@ from allopp_ppl.moves.chain import Chain
 from allopp_ppl.moves.state import by_locus
 from allopp_ppl.sampler.schedule import Schedule
 from allopp_ppl.sampler.sweep import sweep
+from allopp_ppl.thresholds import BLOCK
 from allopp_ppl.trees.arrays import add
 from allopp_ppl.trees.hybridizations import origin_heights
 from allopp_ppl.trees.species_tree import active_slots, spread
 
 Draw = dict[str, Array]
-BLOCK = 32  # the most draws that one call returns
 
 
 def draw_of(model: Model, chain: Chain) -> Draw:

@@ -22,6 +22,7 @@ from allopp_ppl.sampler.schedule import schedule_of
 from allopp_ppl.sampler.starts.start import begin, draw_start
 from allopp_ppl.sampler.sweep import sweep
 from allopp_ppl.settings import Settings
+from allopp_ppl.trees.arrays import hints_for
 
 KERNEL_STARTS = 8
 
@@ -107,6 +108,8 @@ class AlloppKernel(MCMCKernel):
 
     def sample(self, state: KernelState, model_args: Any = (), model_kwargs: Any = None) -> KernelState:
         """One sweep."""
-        loci, schedule = jax.tree.map(jnp.asarray, (self._loci, self._schedule))
+        loci = jax.tree.map(jnp.asarray, self._loci)
         chain = state.chain._replace(seed=jax.random.bits(state.rng_key, dtype=jnp.uint64))
-        return self._state(sweep(chain, self._model, loci, schedule, state.num_warmup), state.num_warmup, state.rng_key)
+        with hints_for(self._model.plan.on_gpu):
+            chain = sweep(chain, self._model, loci, self._schedule, state.num_warmup)
+        return self._state(chain, state.num_warmup, state.rng_key)

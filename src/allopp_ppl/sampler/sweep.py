@@ -14,17 +14,17 @@ from allopp_ppl.moves.chance import Key, fold, uniforms
 from allopp_ppl.moves.entries import in_use, relative_values
 from allopp_ppl.moves.move import Turn
 from allopp_ppl.sampler import adaptation, umbrella
+from allopp_ppl.sampler.lockstep import in_lockstep
 from allopp_ppl.sampler.schedule import Schedule
 from allopp_ppl.sampler.stretches import in_stretches
-from allopp_ppl.trees.arrays import put
 from allopp_ppl.trees.gene_tree import sort_by_height
 
 
 def _make_turns(model: Model, loci: Loci, schedule: Schedule, adapting: Array, key: Key, chain: Chain) -> Chain:
     # Thin the program by each move's share. The choice does not depend on the state, so the posterior is kept.
+    schedule = jax.tree.map(jnp.asarray, schedule)
     takes_turn = jnp.arange(len(schedule.program)) < schedule.length
-    if not model.plan.batched:  # chains in a batch must all make the same moves
-        takes_turn &= uniforms(key, len(takes_turn)) < chain.tuning.share[schedule.program]
+    takes_turn &= uniforms(key, len(takes_turn)) < chain.tuning.share[schedule.program]
     program = schedule.program[jnp.nonzero(takes_turn, size=len(takes_turn))[0]]
 
     moves = {place: move for place, move in enumerate(MOVES.values()) if move.name in model.plan.moves}
@@ -32,11 +32,7 @@ def _make_turns(model: Model, loci: Loci, schedule: Schedule, adapting: Array, k
     def make_moves(first: Array | int, last: Array, chain: Chain, completed: Loci) -> Chain:
         def step(index: Array, chain: Chain) -> Chain:
             turn = Turn(fold(key, index), model, loci, completed, schedule.effort, moves, program[index], adapting)
-            chain, tally = turn.call(lambda move: move.kernel, chain)
-            counted = jax.tree.map(
-                lambda total, count: put(total, turn.move, total[turn.move] + count), chain.tally, tally
-            )
-            return chain._replace(tally=counted)
+            return turn.taken(chain)
 
         return jax.lax.fori_loop(first, last, step, chain)
 
@@ -56,13 +52,14 @@ def sweep(chain: Chain, model: Model, loci: Loci, schedule: Schedule, warmup: Ar
 
     # The stored sweeps stay outside the loop, whose branches would copy them at every move.
     chain = chain._replace(window=Window(window.trajectories, window.shifts, *(part[:0] for part in window[2:])))
-    turns = partial(_make_turns, model, loci, schedule, adapting)
+    turns = partial(in_lockstep if model.plan.batched else _make_turns, model, loci, schedule, adapting)
     chain = umbrella.until_kept(key, adapting, turns, chain) if model.plan.umbrella else turns(key, chain)
     chain = chain._replace(state=chain.state._replace(genes=jax.vmap(sort_by_height)(chain.state.genes)))
     window = window._replace(trajectories=chain.window.trajectories, shifts=chain.window.shifts)
 
     # In warm-up, add this sweep to the window. At a window's end, tune the moves by it and count their tries afresh.
-    is_end = adaptation.ends_window(chain.sweeps, warmup)
+    # Where the chains learn together, `pooling` does that instead.
+    is_end = adaptation.ends_window(chain.sweeps, warmup) & (not model.plan.pooled)
     is_last = chain.sweeps + 1 == warmup
 
     def learn() -> tuple[Tuning, Window]:
@@ -79,11 +76,12 @@ def sweep(chain: Chain, model: Model, loci: Loci, schedule: Schedule, warmup: Ar
         if model.plan.umbrella:
             learned = umbrella.learned(tuning.umbrella, number, topology.hybridizations, chain.sweeps, is_last)
             tuning = tuning._replace(umbrella=learned)
-        return jax.lax.cond(
-            is_end,
-            lambda: adaptation.estimate(model, tuning, seen, chain.sweeps, chain.tally, topology),
-            lambda: (tuning, seen),
-        )
+
+        def estimated() -> tuple[Tuning, Window]:
+            extent = adaptation.extent(chain.sweeps, len(seen.values))
+            return adaptation.estimate(model, tuning, seen, *extent, chain.tally, topology), adaptation.emptied(seen)
+
+        return (tuning, seen) if model.plan.pooled else jax.lax.cond(is_end, estimated, lambda: (tuning, seen))
 
     tuning, window = jax.lax.cond(adapting, learn, lambda: (chain.tuning, window))
     tally = jax.tree.map(lambda count: jnp.where(is_end | is_last, 0.0, count), chain.tally)

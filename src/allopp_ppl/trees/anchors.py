@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt64
 
-from allopp_ppl.trees.arrays import first, invert, once
+from allopp_ppl.trees.arrays import first, invert, once, running_total
 from allopp_ppl.trees.species_tree import Slots, Topology
 from allopp_ppl.trees.taxa import Taxa
 
@@ -57,7 +57,9 @@ def _moved(slots: Slots, codes: UInt64[Array, " slot"], anchors: UInt64[Array, "
         return slots
     match = (codes[:, None] == anchors[None, :]) & slots.active[:, None]
     loose, free = once((~match.any(1), ~match.any(0)))
-    place = first(match | (loose[:, None] & free[None, :] & (jnp.cumsum(loose)[:, None] == jnp.cumsum(free)[None, :])))
+    place = first(
+        match | (loose[:, None] & free[None, :] & (running_total(loose)[:, None] == running_total(free)[None, :]))
+    )
     source = invert(place)
     return Slots(place[slots.of_node], slots.owner[source], slots.active[source])
 

@@ -1,7 +1,8 @@
 """Operations on small arrays, written without sorts or scatters, which XLA makes slow at this size."""
 
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import reduce
 from typing import Any, TypeVar
@@ -13,6 +14,21 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 Tree = TypeVar("Tree")
 _in_one_kernel = ContextVar("in_one_kernel", default=False)
+_for_gpu = ContextVar("for_gpu", default=False)
+
+
+@contextmanager
+def hints_for(gpu: bool) -> Iterator[None]:
+    """Trace for a GPU, where a launch costs more than repeated arithmetic: XLA may fuse freely, and short loops are unrolled."""
+    token = _for_gpu.set(gpu)
+    try:
+        yield
+    finally:
+        _for_gpu.reset(token)
+
+
+def unrolls() -> bool:
+    return _for_gpu.get()
 
 
 def _filled(values: Tree) -> tuple[list[Array], Callable[[list[Array]], Tree]]:
@@ -28,6 +44,8 @@ def _filled(values: Tree) -> tuple[list[Array], Callable[[list[Array]], Tree]]:
 
 def once(values: Tree) -> Tree:
     """Keep XLA from fusing the computation of `values` into their users, which would repeat it for every element read."""
+    if _for_gpu.get():
+        return values
     if _in_one_kernel.get():  # which cannot hold a barrier
         filled, restore = _filled(values)
         return restore(set_xla_metadata(jax.jit(lambda x: x)(filled), inlineable="false"))
@@ -69,9 +87,17 @@ def first(mask: Bool[Array, "... n"]) -> Int[Array, "..."]:
     return once(jnp.where(mask, jnp.arange(size, dtype=jnp.int32), size - 1).min(-1).astype(int))
 
 
+def running_total(values: Shaped[Array, "... n"]) -> Shaped[Array, "... n"]:
+    """`jnp.cumsum` along the last axis. For a GPU it is a masked sum, which XLA can fuse, and does not fail to compile."""
+    if not _for_gpu.get():
+        return jnp.cumsum(values, -1)
+    is_earlier = jnp.expand_dims(jnp.tri(values.shape[-1], dtype=bool), range(values.ndim - 1))
+    return jnp.where(is_earlier, values[..., None, :], 0).sum(-1)
+
+
 def choose(uniform: Float[Array, ""], weights: Shaped[Array, " n"]) -> Int[Array, ""]:
     """An index drawn in proportion to `weights`, by inverting their running total."""
-    total = jnp.cumsum(weights.astype(float))
+    total = running_total(weights.astype(float))
     return first(total > uniform * total[-1])
 
 
@@ -82,7 +108,8 @@ def ancestry(parent: Int[Array, " n"]) -> Bool[Array, "n n"]:
         above, leap = carry
         return above | above[leap], leap[leap]
 
-    return jax.lax.fori_loop(0, len(parent).bit_length(), double, (jnp.eye(len(parent), dtype=bool), parent))[0]
+    start = jnp.eye(len(parent), dtype=bool), parent
+    return jax.lax.fori_loop(0, (len(parent) - 1).bit_length(), double, start, unroll=unrolls())[0]
 
 
 def descendants(parent: Int[Array, " n"], node: Array) -> Bool[Array, " n"]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from allopp_ppl.thresholds import TABLE_SEQUENCES
-from allopp_ppl.trees.arrays import invert, once, put, ranks
+from allopp_ppl.trees.arrays import ancestry, invert, once, put, ranks, unrolls
 
 
 class GeneTree(NamedTuple):
@@ -73,6 +73,11 @@ def parents(tree: GeneTree) -> Int[Array, " node"]:
     return once(jnp.maximum(jnp.where(is_child, node[n:, None], 0).max(0), node).astype(int))
 
 
+def nesting(tree: GeneTree) -> Bool[Array, "coalescence coalescence"]:
+    """Entry [i, j] says that coalescence j is i or lies above it."""
+    return ancestry(parents(tree)[tree.capacity :] - tree.capacity)
+
+
 def representatives(tree: GeneTree) -> Int[Array, " node"]:
     """One sequence below each node, found by leaping down the first children."""
     below = jnp.concatenate([jnp.arange(tree.capacity), tree.children[:, 0]])
@@ -135,7 +140,7 @@ def from_joins(tree: GeneTree, joins: Int[Array, "coalescence 2"]) -> GeneTree:
         return jnp.where((top == children[0]) | (top == children[1]), node, top), children
 
     n = tree.capacity
-    _, children = jax.lax.scan(join, jnp.arange(n), (jnp.arange(n, 2 * n - 1), joins[order]))
+    _, children = jax.lax.scan(join, jnp.arange(n), (jnp.arange(n, 2 * n - 1), joins[order]), unroll=unrolls())
     children = jnp.where(tree.real[:, None], children, 0)
     return tree._replace(children=children, height=tree.height[order], deviate=reorder(tree.deviate, order))
 

@@ -113,6 +113,16 @@ def ascend(
     return jax.lax.while_loop(lambda carry: carry[1], step, (start, jnp.ones((), bool)))[0]
 
 
+def ascend_at_once(
+    segments: Segments, start: Int[Array, "*point"], place: Float[Array, "*point"], ends: Float[Array, " segment"]
+) -> Int[Array, "*point"]:
+    """The twin of `ascend` that has no loop: of the segments on the way that end above the place, the furthest from the root."""
+    size = len(ends)
+    key = segments.above.sum(1, dtype=jnp.int32) * size + jnp.arange(size, dtype=jnp.int32)
+    is_ahead = segments.above[start] & (place[..., None] < jnp.expand_dims(ends, range(place.ndim)))
+    return once(jnp.where(is_ahead, jnp.expand_dims(key, range(place.ndim)), 0).max(-1).astype(int) % size)
+
+
 def climb(segments: Segments, segment: Array, height: Array) -> tuple[Array, Array]:
     """Λ from the bottom of `segment` up to `height`, and log θ there."""
     gained, log_growth = _climb(height - segments.bottom[segment], segments.theta[segment], segments.slope[segment])

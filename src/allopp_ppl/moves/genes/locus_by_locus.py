@@ -36,7 +36,7 @@ class Tries(NamedTuple):
     uniforms: int
     shared: Any
     own: Any  # with a leading axis over the loci
-    steps: Int[Array, " locus"]  # all at once, every locus takes the fewest of them
+    steps: Int[Any, "*locus"] | int  # all at once, one number for all loci
 
 
 class Outcome(NamedTuple):
@@ -73,7 +73,7 @@ def _all_at_once(turn: Turn, tries: Tries, terms: list[Term], shared: Shared, st
         values[LIKELIHOOD.name] = model.log_likelihood(turn.loci, process, trees)
         return _decided(outcome, uniform[:, 0], proposal, values, log_hastings)
 
-    return jax.lax.fori_loop(0, model.shards.whole(tries.steps).min(), step, start)
+    return jax.lax.fori_loop(0, tries.steps, step, start)
 
 
 def _with_slots(walker: Levelled, slot: Array | None) -> Levelled:
@@ -94,7 +94,7 @@ def _one_by_one(turn: Turn, tries: Tries, terms: list[Term], shared: Shared, sta
     owned = jnp.zeros(count, int).at[loci.locus].add(jnp.arange(len(loci.locus)) < loci.chunks)
     spans = jnp.stack([jnp.cumsum(owned) - owned, owned], 1)  # each locus's first chunk, and its number of chunks
     samples = loci_of(model, loci, start.walker.tree)[:-1] if others else ()
-    by_locus = turn.locus_keys(), tries.own, process, spans, tries.steps, samples
+    by_locus = turn.locus_keys(), tries.own, process, spans, jnp.broadcast_to(tries.steps, count), samples
     read = {term.name: shared.only(term.reads) for term in terms if term.name in others}
 
     def loop(total: Array, for_all_loci: tuple, by_locus: Any, chunks: Chunk, start: Outcome) -> Outcome:

@@ -6,6 +6,8 @@ sequences favour and the coalescent does not, so it may also go `NEXT_DOOR`: to 
 in place.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -41,7 +43,7 @@ def _cut_chances(leg_ends: Float[Array, "2 tip"], current: Levelled) -> Float[Ar
 
 
 def _propose(
-    shared: tuple[Segments, Array | None, Array], _: None, current: Levelled, uniform: Array
+    may_go_next_door: bool, shared: tuple[Segments, Array | None, Array], _: None, current: Levelled, uniform: Array
 ) -> tuple[Levelled, Array]:
     segments, leg_ends, where = shared
     count = current.tree.size - 1
@@ -51,7 +53,8 @@ def _propose(
         chances = _cut_chances(leg_ends, current)
         cut = jnp.where(where == FROM_LEGS, choose(uniform[0], chances), cut)
     cut, side = once((cut, index_below(uniform[2], 2)))
-    proposal, log_ratio, place = rejoin(segments, current, cut, side, uniform[3:], where == NEXT_DOOR)
+    next_door = where == NEXT_DOOR if may_go_next_door else None
+    proposal, log_ratio, place = rejoin(segments, current, cut, side, uniform[3:], next_door)
 
     def log_chance(place: Array) -> Array:
         return jnp.log((1 - DEEP_SHARE) / count + DEEP_SHARE * (place >= count - deep) / deep)
@@ -68,10 +71,10 @@ def recoalesce(turn: Turn, where: Array, chain: Chain) -> tuple[Chain, Tally]:
     model = turn.model
     state = chain.state
     shared = model.shared(state.topology, state.sites)
-    has_leg_cuts = any(move.kernel.settings == FROM_LEGS for move in turn.moves.values())
-    leg_ends = _leg_ends(model.spec.taxa, shared.segments, state.topology) if has_leg_cuts else None
-    steps = jnp.full(len(state.genes.size), turn.effort.cuts)
-    tries = Tries(_propose, 2 * state.genes.capacity + 2, (shared.segments, leg_ends, where), None, steps)
+    ways = {move.kernel.settings for move in turn.moves.values()}
+    leg_ends = _leg_ends(model.spec.taxa, shared.segments, state.topology) if FROM_LEGS in ways else None
+    propose = partial(_propose, NEXT_DOOR in ways)
+    tries = Tries(propose, 2 * state.genes.capacity + 2, (shared.segments, leg_ends, where), None, turn.effort.cuts)
     state, tally = try_on_genes(turn, tries, state, shared, model.plan.cuts_by_path)
     return chain._replace(state=state), tally
 

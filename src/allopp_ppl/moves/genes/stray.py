@@ -11,8 +11,9 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
+from allopp_ppl.model.joint import Model
 from allopp_ppl.model.strays import (
     PENDANT_MEDIAN,
     PENDANT_SPREAD,
@@ -50,6 +51,7 @@ TRIES_IN_ALL = 150
 MOST_TRIES = 200
 AFFORDABLE = 3000  # over all loci; a genus has hundreds of strays
 AFFORDABLE_A_LOCUS = 15
+TRIES_AT_ONCE = AFFORDABLE_A_LOCUS  # where all loci try together, and so equally often
 PLAIN_CUTS = 0.3  # of the tries change no source, so that the rest of the tree adapts
 
 
@@ -113,6 +115,15 @@ def _is_stray(spec: ModelSpec, suspects: Suspects, tree: GeneTree) -> Bool[Array
     return is_crowded | ~at_home(spec.taxa, suspects.species, tree.tip_of)
 
 
+def _tries_by_suspicion(model: Model, suspects: Suspects) -> Int[Array, " locus"]:
+    """A locus gets tries in proportion to its suspects' weight, within the sweep's budget."""
+    loci = len(model.spec.loci)
+    weight = suspects.weight.sum(1)
+    budget = max(AFFORDABLE, AFFORDABLE_A_LOCUS * loci)
+    weight_a_try = jnp.maximum(WEIGHT_A_TRY, model.shards.whole(weight).sum() / budget)
+    return jnp.clip(weight / weight_a_try, max(FEWEST_TRIES, TRIES_IN_ALL // loci), MOST_TRIES).astype(int)
+
+
 def redraw(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     model = turn.model
     state = chain.state
@@ -121,14 +132,10 @@ def redraw(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     shared = model.shared(state.topology, state.sites)
     spec = model.spec
 
-    # A locus gets tries in proportion to its suspects' weight, within the sweep's budget.
-    fewest = max(FEWEST_TRIES, TRIES_IN_ALL // len(spec.loci))
-    weight = suspects.weight.sum(1)
-    budget = max(AFFORDABLE, AFFORDABLE_A_LOCUS * len(spec.loci))
-    weight_a_try = jnp.maximum(WEIGHT_A_TRY, model.shards.whole(weight).sum() / budget)
-    steps = jnp.clip(weight / weight_a_try, fewest, MOST_TRIES).astype(int)
+    by_path = model.plan.path_chunks > 0
+    steps = _tries_by_suspicion(model, suspects) if by_path else TRIES_AT_ONCE
     tries = Tries(partial(_propose, spec.taxa), 2 * state.genes.capacity + 3, shared.segments, suspects, steps)
-    state, tally = try_on_genes(turn, tries, state, shared, model.plan.path_chunks > 0)
+    state, tally = try_on_genes(turn, tries, state, shared, by_path)
 
     # Warm-up keeps a running share of the sweeps in which each sequence was a stray.
     excess = model.shards.whole(jax.vmap(partial(_is_stray, spec))(suspects, state.genes)) - tuning.strayed

@@ -40,15 +40,16 @@ def glide(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     start = jnp.concatenate([coordinates[name].reshape(-1) for name in names])
 
     before = model.segments(topology, state.sites)
-    lengths = rated_lengths(model, before, genes, model.place(before, genes).segment)
+    segment, meeting, *_rest = model.place(before, genes)
+    lengths = rated_lengths(model, before, genes, segment)
 
     def log_density_at(position: Float[Array, " entry"]) -> tuple[Array, State]:
         parts = jnp.split(position, np.cumsum(sizes)[:-1].tolist())
         moved = {name: part.reshape(coordinates[name].shape) for name, part in zip(names, parts, strict=True)}
         sites, log_jacobian = shared_sites(model, state, moved)
         segments = model.segments(topology, sites)
-        carried, by_locus = carry(model, waits, segments, genes)
-        placement = model.place(segments, carried)
+        carried, by_locus = carry(model, waits, segments, genes, meeting)
+        placement = model.place(segments, carried, meeting)
         if model.spec.uses("rate"):
             slowing = lengths / rated_lengths(model, segments, carried, placement.segment)
             sites = {**sites, "rate": sites["rate"] * slowing}
@@ -59,7 +60,11 @@ def glide(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     # Make the trajectory, and in warm-up tune its step size.
     whiten = (lambda x: (factor * x[None, :]).sum(1), lambda x: (factor * x[:, None]).sum(0))
     step_size = jnp.exp(tuning.log_glide_step)
-    steps = jnp.minimum(jnp.ceil(FARTHEST / step_size).astype(int), turn.effort.glide_steps)
+    steps = turn.effort.glide_steps
+    if model.plan.batched:  # all chains take as many steps
+        step_size = jnp.minimum(step_size, FARTHEST / steps)
+    else:
+        steps = jnp.minimum(jnp.ceil(FARTHEST / step_size).astype(int), steps)
     end = leapfrog(turn, state, start, log_density_at, whiten, step_size, steps)
     nudged = nudge(tuning.log_glide_step, chain.window.trajectories, end.acceptance - ACCEPTANCE)
     tuning = tuning._replace(log_glide_step=jnp.where(turn.adapting, nudged, tuning.log_glide_step))

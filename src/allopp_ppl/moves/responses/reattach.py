@@ -7,6 +7,7 @@ The first suits informative loci. The second works where the new population has 
 the junction should follow a change of height.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from allopp_ppl.moves.chance import Key, fold, uniforms
 from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.proposal import Proposal
 from allopp_ppl.moves.state import State
-from allopp_ppl.trees.arrays import choose, first, over_loci, put
+from allopp_ppl.trees.arrays import ancestry, choose, first, over_loci, put, select
 from allopp_ppl.trees.gene_tree import GeneTree, from_joins, parents
 from allopp_ppl.trees.segments import Segments, first_arrival, to_height, to_level
 
@@ -55,16 +56,30 @@ def _unmoved_representatives(tree: GeneTree, moved: Bool[Array, " sequence"]) ->
     return jax.lax.fori_loop(0, n - 1, step, jnp.arange(2 * n - 1) % n)
 
 
+def _unmoved_representatives_at_once(tree: GeneTree, moved: Bool[Array, " sequence"]) -> Int[Array, " node"]:
+    n = tree.capacity
+    under = ancestry(parents(tree))[:n].T
+    return jnp.where(under, (jnp.arange(n) + n * ~moved).astype(jnp.int32)[None, :], 0).max(1).astype(int) % n
+
+
 def reattach(
-    old: Segments, new: Segments, keep: Array, key: Key, tree: GeneTree, tip_of: Array, moved: Bool[Array, " sequence"]
+    old: Segments,
+    new: Segments,
+    keep: Array,
+    key: Key,
+    tree: GeneTree,
+    tip_of: Array,
+    moved: Bool[Array, " sequence"],
+    at_once: bool = False,
 ) -> tuple[GeneTree, Float[Array, ""]]:
-    """The new tree and the log Hastings ratio. A junction keeps its height with probability `keep`, where it can."""
+    """The new tree and the log Hastings ratio. A junction keeps its height with probability `keep`, where it can. `at_once` treats
+    every coalescence as one, where a loop would visit only those that are."""
     n = tree.capacity
 
     # A node is moved if all sequences below it are. The others form the rest, which no junction changes.
     node = jnp.arange(2 * tree.capacity - 1)
     parent = parents(tree)
-    below = _unmoved_representatives(tree, moved)
+    below = (_unmoved_representatives_at_once if at_once else _unmoved_representatives)(tree, moved)
     is_moved = moved[below]
     bottom = tree.node_height
     stays = tree.real_node & ~is_moved
@@ -80,9 +95,8 @@ def reattach(
     before, log_theta = view(old, tree.tip_of)
     after, _ = view(new, tip_of)
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        waiting, joins, heights, log_hastings = carry
-        j = first(waiting)
+    def rejoined(j: Array) -> tuple[Array, Array, Array]:
+        """A sequence on each side of junction j, its height, and its log Hastings ratio."""
         uniform = uniforms(fold(key, j), 2 * n + 1)
         loose = tree.children[j, first(is_moved[tree.children[j]])]
         height = tree.height[j]
@@ -106,17 +120,23 @@ def reattach(
 
         keeps = (uniform[1] < keep) & are.any()
         pair = jnp.stack([below[loose], below[jnp.where(keeps, kept_partner, target)]])
-        return (
-            put(waiting, j, False),
-            jnp.where((jnp.arange(n - 1) == j)[:, None], pair[None, :], joins),
-            put(heights, j, jnp.where(keeps, height, drawn)),
-            log_hastings + jnp.where(keeps, kept_ratio, reverse - forward),
-        )
+        return pair, jnp.where(keeps, height, drawn), jnp.where(keeps, kept_ratio, reverse - forward)
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        waiting, joins, heights, log_hastings = carry
+        j = first(waiting)
+        pair, height, log_ratio = rejoined(j)
+        joins = jnp.where((jnp.arange(n - 1) == j)[:, None], pair[None, :], joins)
+        return put(waiting, j, False), joins, put(heights, j, height), log_hastings + log_ratio
 
     # Visit each junction once. The tree is then built anew from the pairs of sequences that its nodes join.
     junctions = tree.real & (is_moved[tree.children[:, 0]] != is_moved[tree.children[:, 1]])
-    start: tuple[Array, ...] = junctions, below[tree.children], tree.height, jnp.zeros(())
-    _, joins, heights, log_hastings = jax.lax.while_loop(lambda carry: carry[0].any(), step, start)
+    start: tuple[Array, ...] = below[tree.children], tree.height, jnp.zeros(())
+    if at_once:
+        joins, heights, log_ratios = select(junctions, jax.vmap(rejoined)(jnp.arange(n - 1)), start)
+        log_hastings = log_ratios.sum()
+    else:
+        _, joins, heights, log_hastings = jax.lax.while_loop(lambda carry: carry[0].any(), step, (junctions, *start))
     return from_joins(tree._replace(height=heights, tip_of=tip_of), joins), log_hastings
 
 
@@ -127,7 +147,8 @@ def _respond(
     old = turn.model.segments(state.topology, state.sites)
     keep = keeps_heights * (1 - FRESH_JUNCTIONS / count)
     own = turn.locus_keys(), state.genes, proposal.tip_of, proposal.moved
-    return over_loci(turn.model.plan.one_kernel, reattach, (old, new, keep), own)
+    walks = turn.model.plan.one_kernel
+    return over_loci(walks, reattach if walks else partial(reattach, at_once=True), (old, new, keep), own)
 
 
 REATTACH = Part(_respond, Input.GENE_TREES, True, rewires=True)

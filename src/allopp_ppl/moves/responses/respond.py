@@ -33,10 +33,13 @@ def _term_at(turn: Turn, term: Term, point: Point, old: Array, is_wanted: Any = 
     """The term's value, computed again only if this turn's move changes what it reads."""
     model = turn.model
     is_stale = turn.holds(lambda move: bool(term.reads & move.changes)) & is_wanted
-    if Input.SEQUENCES not in term.reads or point.loci.columns is None:
-        return _if(is_stale, lambda: term(model, point), lambda: old)
+    rewires = turn.holds(lambda move: move.rewires)
     ways = [lambda: old, lambda: term(model, point), lambda: term(model, point._replace(loci=turn.completed))]
-    return jax.lax.switch(is_stale * jnp.where(turn.holds(lambda move: move.rewires), 1, 2), ways)
+    if Input.SEQUENCES not in term.reads or point.loci.columns is None:
+        return _if(is_stale, ways[1], ways[0])
+    if isinstance(rewires, np.bool_):
+        return _if(is_stale, ways[1 if rewires else 2], ways[0])
+    return jax.lax.switch(is_stale * jnp.where(rewires, 1, 2), ways)
 
 
 def _terms_at_loci(turn: Turn, point: Point, old: Terms) -> Terms:
@@ -50,7 +53,8 @@ def _terms_at_loci(turn: Turn, point: Point, old: Terms) -> Terms:
             value = _term_at(turn, term, point, old[term.name], is_wanted)
             terms[term.name] = jnp.where(is_possible, value, old[term.name])
             is_possible &= terms[term.name] != -jnp.inf
-            is_wanted = jnp.where(by_locus, is_possible.any(), is_possible.all())
+            if not turn.model.plan.batched:  # where some chain always wants it
+                is_wanted = jnp.where(by_locus, is_possible.any(), is_possible.all())
     return terms
 
 
@@ -77,7 +81,8 @@ def respond(turn: Turn, state: State, proposal: Proposal) -> tuple[State, Tally]
         kept = {name: value for name, value in state.terms.items() if name not in above}
         return state.genes, kept, jnp.zeros(len(state.genes.size))
 
-    genes, at_loci, log_hastings = jax.lax.cond(shared_change > -jnp.inf, attempt, refuse)
+    is_worth_trying = np.True_ if model.plan.batched else shared_change > -jnp.inf
+    genes, at_loci, log_hastings = _if(is_worth_trying, attempt, refuse)
     proposed = State(proposal.topology, proposal.sites, genes, above | at_loci)
     change = log_ratios(at_loci, state.terms)[1]
     log_hastings += proposal.locus_hastings
@@ -88,6 +93,7 @@ def respond(turn: Turn, state: State, proposal: Proposal) -> tuple[State, Tally]
     each, local_tally = metropolis.decide(uniform, jnp.where(is_tried, change, -jnp.inf), log_hastings)
     sums = jnp.stack([change.sum(), log_hastings.sum(), is_tried.sum(dtype=float), *local_tally[1:]])
     total, all_hastings, *counts = shards.total(sums)
+    total = jnp.where(shared_change == -jnp.inf, 0.0, total)
     whole, tally = metropolis.decide(uniforms(turn.key), total + shared_change, all_hastings + proposal.log_hastings)
 
     at_each = select_loci(jnp.where(by_locus, each, whole), proposed, state)

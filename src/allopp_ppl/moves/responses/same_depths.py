@@ -10,7 +10,7 @@ from allopp_ppl.moves.proposal import Proposal
 from allopp_ppl.moves.state import State
 from allopp_ppl.trees.arrays import once, over_loci
 from allopp_ppl.trees.gene_tree import GeneTree
-from allopp_ppl.trees.segments import Segments, ascend, depth_in
+from allopp_ppl.trees.segments import Segments, ascend, ascend_at_once, depth_in
 
 
 def _respond(turn: Turn, _: tuple, state: State, proposal: Proposal, new: Segments) -> tuple[GeneTree, Array]:
@@ -23,7 +23,10 @@ def _respond(turn: Turn, _: tuple, state: State, proposal: Proposal, new: Segmen
     before, meeting, *_rest = model.place(old, genes)
     depth = jnp.where(genes.real, depth_in(old, before, genes.height) + new.bottom[root] - old.bottom[root], 0.0)
     ends = depth_in(new, jnp.arange(len(new.top)), new.top)
-    after = over_loci(model.plan.one_kernel, _ascend, (new, ends), (meeting, depth))
+    if model.plan.one_kernel:
+        after = over_loci(True, _ascend, (new, ends), (meeting, depth))
+    else:
+        after = ascend_at_once(new, meeting, depth, ends)
     height = jnp.where(genes.real, (depth - new.offset[after]) / new.rate[after], 1.0)
     log_jacobian = jnp.where(genes.real, jnp.log(old.rate)[before] - jnp.log(new.rate)[after], 0.0).sum(1)
     return genes._replace(height=once(height)), log_jacobian

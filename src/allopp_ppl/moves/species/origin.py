@@ -27,7 +27,7 @@ from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
 from allopp_ppl.moves.responses.same_depths import SAME_DEPTHS
 from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.species.spare_thetas import draw_theta, log_theta_density
-from allopp_ppl.trees.arrays import add, choose, first, once, put
+from allopp_ppl.trees.arrays import add, choose, first, once, put, running_total
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.segments import Segments, depth_in
 from allopp_ppl.trees.species_tree import Sites, Topology, rate_slots
@@ -69,7 +69,7 @@ def tally_cells(
     events, ended, lasting = model.shards.total(
         (summed(1.0), summed(ended), is_real * (leaving * (leaving - 1) / 2).sum(0))
     )
-    pairs = (lasting + ended.sum(1))[:, None] - jnp.cumsum(ended, 1) + ended / 2
+    pairs = (lasting + ended.sum(1))[:, None] - running_total(ended) + ended / 2
     return once(Cells(width[:, None] * (np.arange(CELLS) + 0.5)[None, :], events, pairs * width[:, None]))
 
 
@@ -117,7 +117,7 @@ def _propose(turn: Turn, _: tuple, chain: Chain) -> Proposal:
     place = jnp.arange(max(taxa.subgenomes))
     members = topology.lineage == topology.lineage[foot]
     is_real = place < topology.strands[foot]
-    strands = first(members[None, :] & (jnp.cumsum(members)[None, :] == 1 + (place * is_real)[:, None]))
+    strands = first(members[None, :] & (running_total(members)[None, :] == 1 + (place * is_real)[:, None]))
     floor = segments.bottom[foot]
     legs = topology.up[strands]
     is_tip = foot < taxa.tips

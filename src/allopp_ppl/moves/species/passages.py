@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from allopp_ppl.trees.arrays import first
+from allopp_ppl.trees.arrays import first, running_total
 from allopp_ppl.trees.species_tree import History, has_parent, is_passage
 from allopp_ppl.trees.taxa import Taxa
 
@@ -32,7 +32,7 @@ def insert_hybridization(
     """Part a lineage at `height`, where it has `theta`. The legs take the θ that the strands had. Also gives each strand's
     passage, and whether there was room."""
     free = is_passage(taxa) & ~has_parent(history.up)
-    match = strands[:, None] & free[None, :] & (jnp.cumsum(strands)[:, None] == jnp.cumsum(free)[None, :])
+    match = strands[:, None] & free[None, :] & (running_total(strands)[:, None] == running_total(free)[None, :])
     passage = first(match)
     is_new = match.any(0)
     under = first(match.T)

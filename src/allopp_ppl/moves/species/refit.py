@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from allopp_ppl.model.priors import Priors
 from allopp_ppl.moves.chance import Key, fold, uniforms
 from allopp_ppl.moves.species.spare_thetas import draw_theta, log_theta_density
-from allopp_ppl.trees.arrays import choose, once, select
+from allopp_ppl.trees.arrays import choose, once, running_total, select
 
 # The cells along a branch. Most lineages coalesce near its foot.
 EDGES = np.array([0.0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.55, 0.78, 1.0])
@@ -108,7 +108,7 @@ def _profile(joint: Joint, parting: Parting, is_split: Array) -> Profile:
 def _log_chances(joint: Joint, present: Array, is_split: Array, candidates: Profile) -> Float[Array, " candidate"]:
     """By the Kullback-Leibler divergence of a pair's time to coalescence."""
     hazard = _lengths(joint, is_split)[:, :, None] * np.diff(EDGES)[None, None, :] / present
-    events = once(joint.pairs[:, :, None] * jnp.exp(hazard - jnp.cumsum(hazard, 2)) * -jnp.expm1(-hazard))
+    events = once(joint.pairs[:, :, None] * jnp.exp(hazard - running_total(hazard)) * -jnp.expm1(-hazard))
     ratio = (present[None] / candidates).astype(jnp.float32)
     return log_softmax((events[None] * once(jnp.log(ratio) - ratio)).sum((1, 2, 3)))
 

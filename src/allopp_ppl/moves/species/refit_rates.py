@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt64
 
 from allopp_ppl.moves.chance import Key, uniforms
 from allopp_ppl.trees.anchors import tip_sums
-from allopp_ppl.trees.arrays import first, once, put
+from allopp_ppl.trees.arrays import first, once, put, running_total
 from allopp_ppl.trees.species_tree import History, Topology, has_parent, is_passage
 from allopp_ppl.trees.taxa import Taxa
 
@@ -73,7 +73,7 @@ def _normal(taxa: Taxa, spread: Array, sites: Array, source: Lineages, target: L
     kept = jnp.where(is_kept, rate[first(same)], 1.0)
     is_fresh = target.is_first & ~is_kept
     size = min(MOST_FRESH, taxa.lineages)
-    is_nth = is_fresh[None, :] & (jnp.cumsum(is_fresh)[None, :] == np.arange(1, size + 1)[:, None])
+    is_nth = is_fresh[None, :] & (running_total(is_fresh)[None, :] == np.arange(1, size + 1)[:, None])
 
     # Each branch of the new MUL-tree: the share of its time in each node's segment, and what it was like before.
     branch = target.branch[: taxa.nodes - 1, None]

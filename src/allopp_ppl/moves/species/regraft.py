@@ -18,7 +18,7 @@ from allopp_ppl.moves.responses.reattach import REATTACH, REDRAW
 from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.species.rearrange import rearrangement
 from allopp_ppl.moves.state import State
-from allopp_ppl.trees.arrays import choose, first, put
+from allopp_ppl.trees.arrays import choose, first, put, select
 from allopp_ppl.trees.species_tree import History, ends_in_speciation, has_parent, is_passage, siblings
 
 STEP_RANGE = 30  # steps in height come in sizes down to this fraction of the largest
@@ -102,16 +102,13 @@ def regraft(turn: Turn, reach: Reach, state: State, history: History) -> tuple[H
         chances = jnp.where(free, nearness(sibling[strand]), 0.0)
         partner = choose(uniform[4 + index], chances)
         log_hastings += jnp.log(chances.sum() / jnp.where(waiting, nearness(partner)[sibling], 0.0).sum())
-        return (
-            graft(up, history.up[strand], partner),
-            put(waiting, strand, False),
-            put(free, partner, False),
-            log_hastings,
-        )
+        paired = graft(up, history.up[strand], partner), put(waiting, strand, False), put(free, partner, False)
+        return select(waiting.any(), (*paired, log_hastings), carry)
 
     # Graft the chosen strand, and then pair each of the others with a free strand of the target's lineage.
     start = graft(pruned, joint, target), moving & (node != clade), (lineage == lineage[target]) & (node != target)
-    up, _, _, log_hastings = jax.lax.fori_loop(1, topology.strands[clade], pair_next, (*start, log_hastings))
+    strands = max(taxa.subgenomes) if turn.model.plan.batched else topology.strands[clade]
+    up, _, _, log_hastings = jax.lax.fori_loop(1, strands, pair_next, (*start, log_hastings))
     # The θ at the top of a branch stays there.
     theta = _swapped(_swapped(history.theta, lineage, sibling[clade], joint), lineage, target, joint)
     grafted = history._replace(up=up, height=jnp.where(is_joint, height, history.height), theta=theta)

@@ -22,6 +22,7 @@ from allopp_ppl.trees.arrays import choose, once, select
 from allopp_ppl.trees.species_tree import Sites, Topology, has_parent, node_heights, rate_slots
 
 STEPS_A_HEIGHT = 6
+BATCHED_STEPS = 12
 OF_THE_SPREAD = 0.1  # of the steps
 OF_A_CLADE = (
     0.5  # of the others: they scale all that lies below a height with it, since a short branch ties its two ends
@@ -75,7 +76,7 @@ def _propose(turn: Turn, _: tuple, chain: Chain) -> Proposal:
 
     names = start.keys() & {"node_height", "hybrid_height", "lineage_rate", "lineage_sd"}
     log_prior = chain.state.terms[PRIOR.name]
-    steps = STEPS_A_HEIGHT * in_use.sum()
+    steps = BATCHED_STEPS if model.plan.batched else STEPS_A_HEIGHT * in_use.sum()
     sites, new_prior = jax.lax.fori_loop(0, steps, step, ({name: start[name] for name in sorted(names)}, log_prior))
     return unchanged(chain.state)._replace(sites=start | sites, log_hastings=log_prior - new_prior)
 

@@ -192,7 +192,7 @@ def begin(model: Model, loci: Loci, start: Start) -> Chain:
         start.seed,
         jnp.zeros((), int),
         state,
-        *adaptation.initial(taxa, blocks, *start.suspects),
+        *adaptation.initial(model, blocks, *start.suspects),
         tally,
         visit,
         0 * visit.crowding,
