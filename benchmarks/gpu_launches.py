@@ -43,7 +43,11 @@ gpu_device_info {
 platform_name: 'CUDA' runtime_version { major: 13 } dnn_version_info { major: 9 minor: 22 }
 """
 # None of these changes which kernels there are.
-QUICKLY = {"xla_gpu_autotune_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
+QUICKLY = {
+    "xla_gpu_autotune_level": 0,
+    "xla_gpu_disable_gpuasm_optimizations": True,
+    "xla_backend_optimization_level": 0,
+}
 KERNEL = re.compile(r" (fusion|custom-call|sort|copy)\(")
 CONTROL = re.compile(r" (while|conditional|call)\(")
 SWEEPS = 2  # on the CPU
@@ -141,7 +145,8 @@ def census(hlo: str, run: Callable[[], Counter]) -> Counter:
                     parts.append((re.search(r"condition=(%[\w.-]+)", line)[1], trips + 1))
                     total["waits", scope] += trips + 1
             elif kind == "conditional":
-                ways = re.findall(r"%[\w.-]+", re.search(r"branch_computations=\{(.*?)\}", line)[1])
+                ways = re.findall(r"%[\w.-]+", " ".join(re.findall(r"_computations?=(\{.*?\}|\S+)", line)))
+                ways = ways[::-1] if "true_computation" in line else ways
                 total["waits", scope] += 1
                 if counts is None or not re.search(r"site\d+", line):
                     parts = [(max(ways, key=lambda way: cost_of(way).total()), 1)]

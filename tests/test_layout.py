@@ -15,10 +15,11 @@ from packaging.requirements import Requirement
 
 import allopp_ppl as allopp
 from allopp_ppl.cli import build_parser
+from allopp_ppl.settings import Settings
 
 PACKAGE = Path(allopp.__file__).parent
-LAYERS = """thresholds errors files ledger machine options settings trees claims data spec plan model configuration moves sampler runs
-results simulation analysis arguments commands cli __main__"""
+LAYERS = """thresholds errors files ledger machine options dating settings trees claims data spec plan model configuration moves sampler
+runs results simulation analysis arguments commands cli __main__"""
 
 
 def test_folders_import_only_those_below_them():
@@ -80,6 +81,8 @@ def test_the_released_interface_is_still_there():
     for name, keywords in released["keywords"].items():
         parameters = inspect.signature(getattr(allopp, name)).parameters
         defaults = {key: None if each.default is each.empty else repr(each.default) for key, each in parameters.items()}
+        if defaults.get("chains") == "None":  # which a GPU fills in
+            defaults["chains"] = repr(Settings().chain_count)
         assert keywords.items() <= defaults.items(), name
     for name, members in released["members"].items():
         assert set(members) <= set(dir(getattr(allopp, name))), name

@@ -1,5 +1,7 @@
 """One analysis from data to results: what `allopp run` does."""
 
+import json
+import secrets
 import shutil
 import tempfile
 import time
@@ -16,16 +18,22 @@ from allopp_ppl.configuration.constraints import backbone_remarks
 from allopp_ppl.configuration.priors_file import resolve_priors
 from allopp_ppl.data.advice import remarks
 from allopp_ppl.data.dataset import Dataset
-from allopp_ppl.data.load import load
+from allopp_ppl.data.load import CHOICES, chosen_from, load
 from allopp_ppl.errors import InputError
+from allopp_ppl.model.prior_terms import log_priors
 from allopp_ppl.options import described, taken_for
+from allopp_ppl.plan.forecast import too_long
 from allopp_ppl.runs import convergence, folder, format_1, storage
 from allopp_ppl.runs.devices import join_hosts
 from allopp_ppl.runs.driver import Driver
 from allopp_ppl.runs.engine import Engine
 from allopp_ppl.runs.interrupts import Interrupts
 from allopp_ppl.runs.progress import Progress
+from allopp_ppl.runs.quick import quick_draws
+from allopp_ppl.runs.resuming import identity_of
+from allopp_ppl.sampler.starts.earlier import Earlier
 from allopp_ppl.settings import Settings, units_of
+from allopp_ppl.thresholds import AVERAGING_LOCI
 
 if TYPE_CHECKING:
     from allopp_ppl.results.result import Result
@@ -34,36 +42,42 @@ LIBRARIES = ("allopp-ppl", "jax", "numpyro", "dendropy", "arviz-stats", "numpy")
 PRIOR_DRAWS = 1000
 
 
-def _record(driver: Driver, stopped: str) -> dict[str, Any]:
-    settings = driver.settings
-    at = driver.position
-    verdict = convergence.judge(driver.evidence())
+def _record(engine: Engine, settings: Settings, described: dict[str, Any], is_calibrated: bool) -> dict[str, Any]:
+    """All that does not depend on how the sampling went."""
+    data = engine.data
     ends = {
         "target_ess": settings.target,
         "draws": settings.draws,
         "max_time": settings.max_time,
         "device": settings.device,
     }
+    is_averaged = len(data.loci) >= AVERAGING_LOCI and not is_calibrated
+    asked = {"stated_ages": settings.stated_ages, "split_species": data.split}
     return {
-        "converged": verdict.meets(settings.target) and not at.warming_up,
+        "settings": described | ends,
+        "seed": described["seed"],
+        "versions": {name: metadata.version(name) for name in LIBRARIES},
+        "max_hybridizations": engine.model.spec.taxa.max_hybridizations,
+        "notes": list(data.notes),
+        "warnings": list(data.warnings),
+        "calibrated": is_calibrated,
+        "height_unit": "average locus" if is_averaged else "reference locus",
+        "units": units_of(settings.mutation_rate, settings.generation_time),
+        **{name: value for name, value in asked.items() if value},
+    }
+
+
+def _outcome(driver: Driver, stopped: str) -> dict[str, Any]:
+    at = driver.position
+    verdict = convergence.judge(driver.evidence())
+    sweeps = {"warmup": min(at.warmup, driver.sweeps), "sampling": max(driver.sweeps - at.warmup, 0), "thin": at.thin}
+    return {
+        "converged": verdict.meets(driver.settings.target) and not at.warming_up,
         "stopped": stopped,
         "warmup_finished": not at.warming_up,
         "convergence": verdict.record(),
         "seconds": at.seconds,
-        "sweeps": {
-            "warmup": min(at.warmup, driver.sweeps),
-            "sampling": max(driver.sweeps - at.warmup, 0),
-            "thin": at.thin,
-        },
-        "settings": driver.identity["settings"] | ends,
-        "seed": driver.identity["settings"]["seed"],
-        "versions": {name: metadata.version(name) for name in LIBRARIES},
-        "max_hybridizations": driver.engine.model.spec.taxa.max_hybridizations,
-        "notes": list(driver.engine.data.notes),
-        "warnings": list(driver.engine.data.warnings),
-        "calibrated": driver.is_calibrated,
-        "height_unit": "average locus" if driver.is_averaged else "reference locus",
-        "units": units_of(settings.mutation_rate, settings.generation_time),
+        "sweeps": sweeps,
         "scouts": at.scouts,
         "moves": driver.moves(),
     }
@@ -94,11 +108,59 @@ def _result(driver: Driver, stopped: str, deadline: float, interrupts: Interrupt
     seed = driver.identity["settings"]["seed"]
     is_interrupted = stopped.startswith("SIG")  # on this host or on the first
     prior = _prior_draws(driver, seed, deadline, interrupts) if settings.sample_prior and not is_interrupted else None
-    idata = build(spec, driver.engine.data, driver.kept_draws(), _record(driver, stopped), prior)
+    data = driver.engine.data
+    draws = driver.kept_draws()
+    record = _outcome(driver, stopped) | _record(
+        driver.engine, settings, driver.identity["settings"], driver.is_calibrated
+    )
+    idata = build(spec, data, draws, record, prior, log_priors(driver.engine.model, draws))
+    if data.plastid and not is_interrupted and not settings.prior_only:
+        from allopp_ppl.results.summaries.mothers import mothers
+
+        found = mothers(Posterior(idata), data.plastid, settings.plastid_theta, seed)
+        idata.attrs["run"] = json.dumps(record | {"plastid": found})
     if settings.predictive and not is_interrupted and not settings.prior_only:
         for name, group in predictive_groups(Posterior(idata), spec, seed, lambda: bool(interrupts.first)).items():
             idata[name] = group
     return Result(idata)
+
+
+def _tested(result: "Result", hypotheses: list[str], progress: Progress) -> "Result":
+    """That a Bayes factor cannot be had must not cost the run its results."""
+    try:
+        return result.with_hypotheses(*hypotheses) if hypotheses else result
+    except InputError as error:
+        progress.say(f"Warning: {error}")
+        return result
+
+
+def _quick_result(engine: Engine, settings: Settings) -> "Result":
+    from allopp_ppl.results.inference_data import build
+    from allopp_ppl.results.result import Result
+
+    began = time.monotonic()
+    seed = secrets.randbelow(2**31) if settings.seed is None else settings.seed
+    draws = quick_draws(engine, seed)
+    described = identity_of(engine.model, engine.data, replace(settings, chains=1), seed)["settings"]
+    outcome = {
+        "converged": False,
+        "stopped": "quick",
+        "warmup_finished": False,
+        "convergence": {"ess": 0.0, "r_hat": None, "slowest": "nothing was sampled"},
+        "seconds": {"compile": time.monotonic() - began, "warmup": 0.0, "sampling": 0.0},
+        "sweeps": {"warmup": 0, "sampling": 0, "thin": 1},
+        "moves": {},
+    }
+    return Result(build(engine.model.spec, engine.data, draws, outcome | _record(engine, settings, described, False)))
+
+
+def _earlier(engine: Engine, source: Path) -> list[Earlier]:
+    from allopp_ppl.results.earlier import earlier_draws
+    from allopp_ppl.results.inference_data import read_netcdf
+    from allopp_ppl.results.posterior import Posterior
+
+    stored = read_netcdf(source if source.is_file() else source / folder.POSTERIOR)
+    return earlier_draws(Posterior(stored), engine.model.spec, engine.data, str(source))
 
 
 @described(Settings, load)
@@ -111,8 +173,10 @@ def run(data: Any, **keywords: Any) -> "Result":
     settings = Settings(**keywords)
     if not isinstance(data, Dataset):
         data = load(data, **reading)
-    elif given := [name for name, value in reading.items() if value is not None and np.size(value)]:
-        raise InputError(f"{' and '.join(given)}: this acts while the data are read. Give it to `load`.")
+    elif given := {name: value for name, value in reading.items() if value is not None and np.size(value)}:
+        if too_late := sorted(given.keys() - CHOICES):
+            raise InputError(f"{' and '.join(too_late)}: this acts while the data are read. Give it to `load`.")
+        data = chosen_from(data, **given)
     return analyse(data, settings, time.monotonic(), Interrupts())
 
 
@@ -129,6 +193,8 @@ def analyse(data: Dataset, settings: Settings, began: float, interrupts: Interru
         started = storage.read_checkpoint(checkpoint)[0]["identity"]["settings"]
         settings = replace(format_1.as_started(settings, started), chains=settings.chains or started["chains"])
     engine = Engine(choose_model(data, settings, resolve_priors(settings.priors)), data, settings)
+    if settings.start_from is not None:
+        engine.earlier = _earlier(engine, Path(settings.start_from))
 
     with ExitStack() as stack:
         # Only the first host writes to the user's folder. The others work on copies.
@@ -140,8 +206,15 @@ def analyse(data: Dataset, settings: Settings, began: float, interrupts: Interru
         resuming = folder.will_resume(place, settings.resume, settings.overwrite)
 
         of_backbone = backbone_remarks(engine.model.spec.taxa, list(engine.model.species), settings)
-        for line in (repr(data), *remarks(data), *of_backbone):
+        of_time = [f"Warning: {line}" for line in too_long(engine.model.spec, data, settings)]
+        for line in (repr(data), *remarks(data), *of_backbone, *of_time):
             progress.say(line)
+        if settings.quick:
+            result = _quick_result(engine, settings)
+            if out is not None:
+                folder.clear(place)
+                result.save(place)
+            return result
         if settings.resume and not resuming:
             progress.say("There is no checkpoint yet, so the run starts afresh.")
         driver = Driver(engine, settings, place / folder.CHECKPOINT, progress, resuming)
@@ -152,7 +225,7 @@ def analyse(data: Dataset, settings: Settings, began: float, interrupts: Interru
         stack.enter_context(interrupts.noted())
         stopped = driver.run(deadline, interrupts)
         progress.say("Summarising ...")
-        result = _result(driver, stopped, deadline, interrupts)
+        result = _tested(_result(driver, stopped, deadline, interrupts), settings.hypotheses, progress)
         if out is not None:
             result.save(place)
     return result

@@ -17,7 +17,20 @@ from allopp_ppl.arguments import add_flags
 from allopp_ppl.errors import InputError, StorageError
 from allopp_ppl.machine import usable_cores
 from allopp_ppl.options import Option, taken_for
-from allopp_ppl.settings import FIGURE_FORMATS, GENERATION_TIME, MODEL, MUTATION_RATE, RUNNING, Settings, units_of
+from allopp_ppl.settings import (
+    AGES,
+    FIGURE_FORMATS,
+    GENERATION_TIME,
+    HYPOTHESIS,
+    MODEL,
+    MUTATION_RATE,
+    RATE_RANGE,
+    ROOT_AGE,
+    RUNNING,
+    TWO_CLOCKS,
+    Settings,
+    units_of,
+)
 
 
 def _print(text: object, to_errors: bool = False) -> None:
@@ -87,7 +100,7 @@ def check(
     for line in remarks(loaded, verbose):
         _print(line, as_json)
     for line in preflight(loaded, _settings(options)):
-        _print(f"Warning: {line}", as_json)
+        _print(line, as_json)
     return 0
 
 
@@ -108,13 +121,18 @@ def summarize(
         Sequence[str], Option("write every plot to DIR/figures in these formats", choices=FIGURE_FORMATS)
     ] = (),
     export_alignments: Annotated[
-        str | None, Option("write the alignments with sequences named by subgenome", "FOLDER")
+        str | None,
+        Option("write the alignments labelled by subgenome, an ASTRAL map and a concatenated matrix", "FOLDER"),
     ] = None,
     min_probability: Annotated[
-        float | None, Option("rename only sequences whose subgenome is so sure; by default 0.95", "P")
+        float | None, Option("set aside the sequences whose subgenome is less sure; by default 0.95", "P")
     ] = None,
     mutation_rate: Annotated[float | None, MUTATION_RATE] = None,
     generation_time: Annotated[float | None, GENERATION_TIME] = None,
+    root_age: Annotated[Sequence[float] | None, ROOT_AGE] = None,
+    rate_range: Annotated[Sequence[float] | None, RATE_RANGE] = None,
+    ages: Annotated[str | None, AGES] = None,
+    hypothesis: Annotated[Sequence[str], HYPOTHESIS] = (),
 ) -> int:
     from allopp_ppl.runs.folder import claimed
 
@@ -129,6 +147,12 @@ def summarize(
         raise InputError(f"{folder}: it already holds the results of a run. Choose another --out.")
     if units := units_of(mutation_rate, generation_time):
         result = result.with_units(**units)
+    if root_age or rate_range or ages:
+        if units:
+            raise InputError(TWO_CLOCKS)
+        result = result.with_ages(root_age, rate_range, ages)
+    if hypothesis:
+        result = result.with_hypotheses(*hypothesis)
     with claimed(folder):
         if export_alignments is not None or min_probability is not None:
             least = [] if min_probability is None else [min_probability]

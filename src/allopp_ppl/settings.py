@@ -3,15 +3,20 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike
-from typing import Annotated
+from typing import Annotated, Any
 
 import allopp_ppl  # noqa: F401  (an annotation names its `Priors`)
+from allopp_ppl.dating import Statement, stated_ages
 from allopp_ppl.errors import InputError
 from allopp_ppl.options import Option, check_number, check_options
 from allopp_ppl.thresholds import AVERAGING_LOCI, ESS_A_CHAIN, LINEAGE_RATE_LOCI, STRAY_LOCI, superchain_size
 
 FIGURE_FORMATS = ("pdf", "svg", "png")
+TWO_CLOCKS = (
+    "--mutation-rate fixes the rate, which ages would contradict. Give it with its doubt, as --rate-range, beside them."
+)
 MODEL = "model"
 RUNNING = "running"
 
@@ -54,6 +59,14 @@ MUTATION_RATE = Option(
     RUNNING,
 )
 GENERATION_TIME = Option("in years; by default 1", "YEARS", RUNNING)
+ROOT_AGE = Option("in million years: 95% of the prior lies between these", ("LOW", "HIGH"), RUNNING)
+RATE_RANGE = Option(
+    "likewise, of the substitutions for each site and year at the average locus", ("LOW", "HIGH"), RUNNING
+)
+AGES = Option("a TOML file, or in Python a dictionary, with the ages of any clades and origins", "FILE", RUNNING)
+HYPOTHESIS = Option(
+    'give the Bayes factor of "z = a x b", or of one origin, as in "y & z"', "TEXT", RUNNING, repeated=True
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,6 +126,15 @@ class Settings:
     reference_locus: Annotated[
         str | None, Option("the locus whose clock rate is 1; by default the first by name", "NAME", MODEL)
     ] = None
+    plastid_theta: Annotated[
+        float,
+        Option(
+            "the plastid's θ as a share of the nuclear one; a quarter if the sexes are apart",
+            "SHARE",
+            MODEL,
+            within=(0.01, 4),
+        ),
+    ] = 0.5
     prior_only: Annotated[bool, Option("ignore the sequences", None, MODEL)] = False
 
     out: Annotated[str | PathLike[str] | None, Option("the folder for results and checkpoints", "DIR", RUNNING)] = None
@@ -144,6 +166,11 @@ class Settings:
             "for the same draws again; by default a random one, which is recorded", "N", RUNNING, within=(0, math.inf)
         ),
     ] = None
+    quick: Annotated[bool, Option("give a first network from distances, which is no posterior", None, RUNNING)] = False
+    start_from: Annotated[
+        str | PathLike[str] | None,
+        Option("begin near an earlier result, although the data have changed", "DIR", RUNNING),
+    ] = None
     resume: Annotated[bool, Option("go on from the folder's checkpoint", None, RUNNING)] = False
     overwrite: Annotated[bool, Option("replace the results that the folder holds", None, RUNNING)] = False
     device: Annotated[str, Option("where to compute", None, RUNNING, ("cpu", "gpu"))] = "cpu"
@@ -172,6 +199,10 @@ class Settings:
     progress: Annotated[bool, PROGRESS] = True
     mutation_rate: Annotated[float | None, MUTATION_RATE] = None
     generation_time: Annotated[float | None, GENERATION_TIME] = None
+    root_age: Annotated[Sequence[float] | None, ROOT_AGE] = None
+    rate_range: Annotated[Sequence[float] | None, RATE_RANGE] = None
+    ages: Annotated[Mapping[str, Any] | str | PathLike[str] | None, AGES] = None
+    hypothesis: Annotated[str | Sequence[str] | None, HYPOTHESIS] = None
 
     def __post_init__(self) -> None:
         for name in ("strays", "lineage_rates"):
@@ -186,7 +217,20 @@ class Settings:
             raise InputError(
                 "--hosts spreads one run over several processes, which needs --shard. Give both, or neither."
             )
-        units_of(self.mutation_rate, self.generation_time)
+        if self.quick and (self.resume or self.start_from or self.hypothesis or self.prior_only or self.hosts):
+            raise InputError(
+                "--quick samples nothing, so --resume, --start-from, --hypothesis, --prior-only and --hosts do not apply."
+            )
+        if units_of(self.mutation_rate, self.generation_time) and self.stated_ages:
+            raise InputError(TWO_CLOCKS)
+
+    @cached_property
+    def stated_ages(self) -> list[Statement]:
+        return stated_ages(self.root_age, self.rate_range, self.ages)
+
+    @property
+    def hypotheses(self) -> list[str]:
+        return [self.hypothesis] if isinstance(self.hypothesis, str) else list(self.hypothesis or ())
 
     @property
     def chain_count(self) -> int:

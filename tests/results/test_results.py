@@ -21,6 +21,7 @@ from playwright.sync_api import sync_playwright
 import allopp_ppl as allopp
 from allopp_ppl.cli import main
 from allopp_ppl.results import subgenomes
+from allopp_ppl.results.plots.lettering import LONGEST, legible
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.trees.clades import tips_below
 from allopp_ppl.trees.taxa import Taxa
@@ -245,4 +246,24 @@ def test_a_stray_is_named_everywhere_and_filed_under_no_subgenome(tmp_path):
     ]
     assert "h1_p at locus002" in repr(result) and "h1_p at locus002" in (tmp_path / "report.html").read_text()
     exported = {file.stem: file.read_text() for file in result.export_alignments(tmp_path / "out", 0.6)}
-    assert ">h1_p" in exported["locus002"] and ">h1_p" not in exported["locus001"]
+    assert exported["locus002"].count(">h_") == exported["locus001"].count(">h_") - 1
+    assert ">h1_p" in (tmp_path / "out" / "unassigned" / "locus002.fasta").read_text()
+
+
+def test_an_export_has_one_set_of_labels_and_loses_no_sequence(wheat, tmp_path):
+    files = wheat.export_alignments(tmp_path)
+    loci = [dendropy.DnaCharacterMatrix.get(path=file, schema="fasta") for file in files]
+    labels = {taxon.label for locus in loci for taxon in locus}
+    assert labels == {"a_a1", "b_b1", "d_d1", "t_t1_A", "t_t1_B", "h_h1_A", "h_h1_B", "h_h1_C"}
+    set_aside = sum(file.read_text().count(">") for file in (tmp_path / "unassigned").glob("*.fasta"))
+    assert sum(map(len, loci)) + set_aside == sum(len(locus.samples) for locus in wheat.data.loci)
+    assert "h_B:h_h1_B" in (tmp_path / "astral-map.txt").read_text().split()
+    again = allopp.load(tmp_path / "concatenated", [(label, label, label, 2) for label in labels])
+    assert [(x.name, x.sites, len(x.samples)) for x in again.loci] == [
+        (file.stem, locus.max_sequence_size, len(locus)) for file, locus in zip(files, loci, strict=True)
+    ]
+
+
+def test_a_name_of_any_length_or_script_stays_legible():
+    assert legible("Arabidopsis_" * 9 + "kamchatica").endswith("kamchatica") and len(legible("x" * 200)) == LONGEST
+    assert legible("Ψ Щавель") == "Ψ Щавель" and legible("\U000f0000") == "U+F0000"

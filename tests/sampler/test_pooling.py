@@ -24,9 +24,11 @@ def short_chains(rng, chains=128, draws=40):
 
 
 def test_nested_r_hat_passes_short_chains_but_not_a_remembered_start_or_a_common_drift():
-    series = short_chains(np.random.default_rng(1))
-    ess, r_hat = ess_and_r_hat(series)
-    assert r_hat < 1.01 < 1.1 < ess_and_r_hat(series[:127])[1]  # 127 form no superchains
+    """Half a superchain holds 71 effective draws, so R-hat has the mean 1 + 1/142, and that of ten has an error of 0.0012."""
+    rng = np.random.default_rng(1)
+    ess, r_hat = np.mean([ess_and_r_hat(series := short_chains(rng)) for _ in range(10)], 0)
+    assert r_hat == pytest.approx(1 + 1 / 142, abs=4 * 0.0012)
+    assert ess_and_r_hat(series[:127])[1] > 1.1  # 127 form no superchains
     assert ess == pytest.approx(series.size / 9, rel=0.3)
     assert ess_and_r_hat(series + 0.6 * (np.arange(128) < 32)[:, None])[1] > 1.02
     assert ess_and_r_hat(series + np.linspace(1, 0, 40)[None, :])[1] > 1.02

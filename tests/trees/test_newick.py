@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from parsers import NAMES
 
+from allopp_ppl.model.prior_draws import yule
 from allopp_ppl.results.files.tree_files import as_dendropy, write_nexus
 from allopp_ppl.results.summaries.summary_trees import SummaryTree
 from allopp_ppl.simulation.history import TrueHistory
-from allopp_ppl.simulation.prior_draws import yule
 from allopp_ppl.trees.newick import tip_names, topology, tree_labels, with_lengths
 from allopp_ppl.trees.taxa import Taxa
 

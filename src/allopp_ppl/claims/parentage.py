@@ -16,11 +16,17 @@ class Parent(NamedTuple):
     join: int  # the node at which it meets those relatives
     bounds: tuple[int, ...]  # the first speciation on each strand of its hybridization
     shared: bool  # another subgenome of the species is at least as close to them
+    leg: int = -1  # the lineage by which it meets the other parent, in a network
 
     @property
     def key(self) -> tuple:
         """Sampled parents first, and of those the higher ploidy."""
         return not self.relatives, -self.subgenomes, self.relatives, tuple(parent.key for parent in self.parents)
+
+    @property
+    def lineage(self) -> tuple[str, ...]:
+        """The sampled species by which it is named."""
+        return tuple(sorted({name for leaf in self.leaves() for name in leaf.relatives}))
 
     def leaves(self) -> Iterator["Parent"]:
         yield from (leaf for parent in self.parents for leaf in parent.leaves()) if self.parents else (self,)
@@ -34,7 +40,8 @@ def _in_network(network: Network, names: list[str], species: str, lineage: int) 
     """The two parents of the hybridization in which this lineage ends."""
     parents = []
     ends = [int(network.up[network.branch(strand)[-1]]) for strand in network.strands(lineage)]
-    for node in network.legs(lineage):
+    for leg in network.legs(lineage):
+        node = leg
         count = len(network.strands(node))
         while (
             not (tips := network.tips_below(node, sampled_only=True))
@@ -45,7 +52,7 @@ def _in_network(network: Network, names: list[str], species: str, lineage: int) 
         relatives = tuple(sorted(names[tip] for tip in tips))
         above = _in_network(network, names, species, node) if not relatives and node != network.root else ()
         copies = sum(names[tip] == species for tip in network.tips_below(node))
-        parents.append(Parent(relatives, above, count, node, tuple(ends), copies > 1))
+        parents.append(Parent(relatives, above, count, node, tuple(ends), copies > 1, leg))
     return _ordered(parents)
 
 

@@ -3,14 +3,16 @@
 from allopp_ppl.configuration.constraints import backbone_remarks
 from allopp_ppl.configuration.specification import StatedPriors, choose_spec
 from allopp_ppl.data.dataset import Dataset
-from allopp_ppl.plan.memory import lack_of_memory
+from allopp_ppl.plan import forecast
+from allopp_ppl.plan.memory import bytes_needed, lack_of_memory
 from allopp_ppl.plan.plan import make_plan
 from allopp_ppl.settings import Settings
 from allopp_ppl.trees.taxa import species_order
 
 
 def preflight(data: Dataset, settings: Settings) -> list[str]:
-    """Raises what `run` would. A lack of memory is only returned as a warning, since the run may be meant for another machine."""
+    """Raises what `run` would, and returns a forecast with any warnings. A lack of memory is only one of those, since the run may
+    be meant for another machine."""
     if settings.priors is None:
         spec = choose_spec(data, settings, StatedPriors())
     else:  # only then is JAX needed, which is slow to import
@@ -18,6 +20,14 @@ def preflight(data: Dataset, settings: Settings) -> list[str]:
         from allopp_ppl.configuration.priors_file import resolve_priors
 
         spec = choose_model(data, settings, resolve_priors(settings.priors)).spec
-    lack = lack_of_memory(spec, make_plan(spec, data, core_for_each_chain=True), settings)
-    remarks = backbone_remarks(spec.taxa, species_order(data.subgenomes), settings)
-    return remarks + [f"`allopp run` would refuse these data on this machine. {lack}"] * bool(lack)
+    plan = make_plan(spec, data, core_for_each_chain=True)
+    lack = lack_of_memory(spec, plan, settings)
+    warnings = backbone_remarks(spec.taxa, species_order(data.subgenomes), settings) + forecast.too_long(
+        spec, data, settings
+    )
+    warnings += [f"`allopp run` would refuse these data on this machine. {lack}"] * bool(lack)
+    time = forecast.in_words(forecast.run_seconds(spec, data, settings))
+    return [
+        *(f"Warning: {line}" for line in warnings),
+        f"A run would take {time}, give or take a factor of three, and {bytes_needed(spec, plan, settings) / 1e9:.1f} GB of memory.",
+    ]

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from allopp_ppl.claims.hypotheses import parse_hypothesis
 from allopp_ppl.configuration.constraints import constrained
 from allopp_ppl.data import limits
 from allopp_ppl.data.dataset import Dataset
 from allopp_ppl.data.formats.text import suggestion
+from allopp_ppl.dating import check_species
 from allopp_ppl.errors import InputError
 from allopp_ppl.model.network_counts import count_networks
 from allopp_ppl.settings import Settings
@@ -47,7 +49,7 @@ def _possible(numbers: list[int]) -> str:
     return f"These ploidies allow {span} hybridization{'s' * (numbers[-1] > 1)}."
 
 
-def _network(taxa: Taxa, settings: Settings, priors: StatedPriors) -> tuple[Taxa, str, bool]:
+def _network(taxa: Taxa, settings: Settings, priors: StatedPriors, counts_origins: bool) -> tuple[Taxa, str, bool]:
     """The taxa with their root and the most hybridizations, the prior, and whether that number is inferred."""
     if not taxa.polyploids:
         raise InputError(
@@ -71,7 +73,7 @@ def _network(taxa: Taxa, settings: Settings, priors: StatedPriors) -> tuple[Taxa
     stated = priors.hybridizations
     possible = list(count_networks(taxa))
     if asked is None:
-        asked = 1 if has_papers_taxa and stated is None else "infer"
+        asked = 1 if has_papers_taxa and stated is None and not counts_origins else "infer"
     is_papers_case = has_papers_taxa and asked == 1 and root == "diploids"
     prior = settings.network_prior or ("birth-death" if is_papers_case else "events")
 
@@ -107,7 +109,9 @@ def choose_spec(data: Dataset, settings: Settings, priors: StatedPriors) -> Mode
     taxa = constrained(taxa, species_order(data.subgenomes), settings)
     of_networks = settings.network_prior, settings.hybridizations, priors.scenarios, priors.hybridizations
     if settings.model == "net":
-        taxa, prior, infer = _network(taxa, settings, priors)
+        taxa, prior, infer = _network(taxa, settings, priors, bool(data.split))
+    elif data.plastid:
+        raise InputError("--plastid names the mother at each hybridization, and AlloppMUL has none. Give --model net.")
     elif any(of_networks) or settings.root == "diploids":
         raise InputError(
             "AlloppMUL has no hybridizations, scenarios, network prior or rule for the root. Leave those out, or give --model net."
@@ -115,6 +119,9 @@ def choose_spec(data: Dataset, settings: Settings, priors: StatedPriors) -> Mode
     else:
         prior = "yule"
         infer = False
+    check_species(settings.stated_ages, data.subgenomes, taxa.is_network)
+    for text in settings.hypotheses:
+        parse_hypothesis(text, data.subgenomes, taxa.is_network)
     reference = _locus_index(data, settings.reference_locus or data.loci[0].name, "--reference-locus")
     strays = settings.strays == "on" if settings.strays else len(data.loci) >= STRAY_LOCI
     return ModelSpec(taxa, prior, infer, _locus_models(data, settings), reference, data.alleles, strays)

@@ -66,7 +66,7 @@ def _about_loci(data: Dataset) -> Iterator[str]:
         if sign:
             yield (
                 f"The locus {locus.name} may be organellar or ribosomal ({sign.lower()} suggests so). The model does not hold for "
-                "those: leave it out with --exclude-locus."
+                "those: give an organelle's as --plastid, or leave it out with --exclude-locus."
             )
         if not locus.variable_sites:
             yield f"The locus {locus.name} has no variable site, so it says next to nothing about the species."

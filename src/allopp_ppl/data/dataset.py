@@ -80,6 +80,10 @@ class Dataset:
     alleles: bool = False  # whether a subgenome may hold two sequences of one individual
     stated_subgenomes: dict[str, int] = field(default_factory=dict)  # where the table overrides what the ploidy implies
     warnings: tuple[str, ...] = ()  # what reading found doubtful
+    plastid: Locus | None = None  # with one sequence for each individual; it is not among the `loci`
+    split: dict[str, list[str]] = field(
+        default_factory=dict
+    )  # the species whose individuals count as species, with their names
 
     @property
     def subgenomes(self) -> dict[str, int]:
@@ -95,15 +99,18 @@ class Dataset:
 
     def to_dict(self) -> dict[str, Any]:
         """What `allopp check --json` prints."""
-        loci: dict[str, dict[str, list[str]]] = {}
-        for locus in self.loci:
+
+        def by_individual(locus: Locus) -> dict[str, list[str]]:
             copies: dict[str, list[str]] = {}
             for sample, bases in zip(locus.samples, locus.sequences, strict=True):
                 who = f"{sample.species}/{sample.individual}"
                 copies.setdefault(who, []).append(bases.replace("-", "N").replace("?", "N"))
-            loci[locus.name] = {who: sorted(copies[who]) for who in sorted(copies)}
+            return {who: sorted(copies[who]) for who in sorted(copies)}
+
         stated = {"subgenomes": self.stated_subgenomes} if self.stated_subgenomes else {}
-        return {"species": dict(sorted(self.species.items())), **stated, "loci": loci}
+        loci = {locus.name: by_individual(locus) for locus in self.loci}
+        plastid = {"plastid": by_individual(self.plastid)} if self.plastid else {}
+        return {"species": dict(sorted(self.species.items())), **stated, "loci": loci, **plastid}
 
     def fingerprints(self) -> dict[str, str]:
         """A digest of each locus, by which a resumed run tells what has changed."""
@@ -124,7 +131,8 @@ class Dataset:
     def __repr__(self) -> str:
         species = listing([f"{name} ({ploidy}x)" for name, ploidy in sorted(self.species.items())], 60)
         sequences = sum(len(locus.samples) for locus in self.loci)
-        return f"{len(self.loci)} loci, {sequences} sequences, {len(self.individuals)} individuals. Species: {species}."
+        plastid = f" and a plastid of {self.plastid.sites} sites" if self.plastid else ""
+        return f"{len(self.loci)} loci{plastid}, {sequences} sequences, {len(self.individuals)} individuals. Species: {species}."
 
     def _repr_html_(self) -> str:
         rows = self.overview()

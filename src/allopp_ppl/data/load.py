@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,6 +13,7 @@ from allopp_ppl.data.dataset import Dataset, Locus, Sample
 from allopp_ppl.data.folders import TABLE_SUFFIXES
 from allopp_ppl.data.formats.alignment import Alignment
 from allopp_ppl.data.formats.text import bare_name, shorten, suggestion
+from allopp_ppl.data.selection import selected
 from allopp_ppl.data.sources import Sources, read_sources
 from allopp_ppl.data.table.cells import read_samples
 from allopp_ppl.data.table.matching import Matcher, spellings
@@ -95,6 +97,7 @@ def _fit_copies(
             )
 
 
+CHOICES = {"exclude_locus", "exclude_species", "exclude_individual", "max_loci", "linked", "plastid", "split_species"}
 LINKED = ("join", "one")
 PARTITIONS = Option("RAxML or NEXUS partitions of one concatenated alignment", "FILE", "data")
 EXCLUDE_LOCUS = Option("leave out a locus; takes *", "NAME", "data", repeated=True)
@@ -124,6 +127,19 @@ def load(
         str | None,
         Option("join the loci that are named as parts of one gene, or keep one of them", None, "data", LINKED),
     ] = None,
+    plastid: Annotated[
+        str | Iterable[str],
+        Option("a plastid or mitochondrial locus, to name the mothers; takes *", "LOCUS", "data", repeated=True),
+    ] = (),
+    split_species: Annotated[
+        str | Iterable[str],
+        Option(
+            "take each individual of a polyploid for a species, to count its origins; takes *",
+            "NAME",
+            "data",
+            repeated=True,
+        ),
+    ] = (),
     thin_clones: Annotated[
         bool, Option("where an individual has too many sequences, keep one of each group of clones", None, "data")
     ] = False,
@@ -152,8 +168,11 @@ def load(
     # Match each alignment's sequences to the table.
     loci = []
     origin = dict[str, Alignment]()
-    matcher = Matcher(table)
     excluded = choosing.excluded_individuals(table, exclude_species, exclude_individual, notes)
+    table, split = choosing.split_table(table, split_species, notes)
+    excluded |= {(individual, f"{species}_{individual}") for individual, species in excluded if species in split}
+    matcher = Matcher(table)
+    organellar = choosing.listed(plastid)
     unlisted: dict[str, list[str]] = {}
     for alignment in sorted(sources.alignments, key=lambda each: each.locus):
         if origin.setdefault(alignment.locus, alignment) is not alignment:
@@ -162,7 +181,8 @@ def load(
             )
         matched = _match(alignment, matcher, unlisted, sources)
         found = {sample: bases for sample, bases in matched.items() if sample[1:] not in excluded}
-        _fit_copies(alignment, found, table, alleles, thin_clones, sources)
+        if selected(alignment.locus, organellar):
+            _fit_copies(alignment, found, table, alleles, thin_clones, sources)
         if len(found) < 2:
             notes.append(
                 f"{alignment.source}: the locus {alignment.locus} has fewer than two sequences and was dropped."
@@ -185,6 +205,14 @@ def load(
                 f"{places[0]}{f' (and {len(places) - 1} more loci)' * (len(places) > 1)}: the sequence {shorten(name)} is not in "
                 f"{table.source}.{nearest} Correct the name, add a row for it, or give --ignore-unlisted."
             )
+    for pattern in organellar:
+        if all(selected(locus.name, [pattern]) for locus in loci):
+            hint = suggestion(pattern, [locus.name for locus in loci])
+            problems.append(f"--plastid: there is no locus {pattern!r}.{hint} Correct the name, or leave it out.")
+    parts = [locus for locus in loci if not selected(locus.name, organellar)]
+    loci = [locus for locus in loci if selected(locus.name, organellar)]
+    if parts and not loci:
+        problems.append("--plastid takes every locus, and the network needs a nuclear one. Narrow it.")
     if not loci and not problems:
         problems.append(
             f"{table.source}: no locus has two of the sequences that it lists. Check the names in its first column."
@@ -215,4 +243,23 @@ def load(
         if name in present and count != subgenomes_for(ploidy[name])
     }
     warnings = tuple(dict.fromkeys(table.warnings + sources.warnings))
-    return Dataset(ploidy, tuple(loci), tuple(dict.fromkeys(notes)), alleles, stated, warnings)
+    whole = choosing.plastid_of(parts, present, notes) if parts else None
+    split = {species: [name for name in names if name in present] for species, names in split.items()}
+    return Dataset(ploidy, tuple(loci), tuple(dict.fromkeys(notes)), alleles, stated, warnings, whole, split)
+
+
+def chosen_from(data: Dataset, **choices: Any) -> Dataset:
+    """Data that have been read, with the keywords in `CHOICES`."""
+    if data.plastid or data.split:
+        raise InputError(f"{' and '.join(choices)}: give this to `load`, together with plastid and split_species.")
+    rows = {
+        (*sample, data.species[sample.species], data.subgenomes[sample.species])
+        for x in data.loci
+        for sample in x.samples
+    }
+    alignments = {
+        x.name: {sample.sequence: bases for sample, bases in zip(x.samples, x.sequences, strict=True)}
+        for x in data.loci
+    }
+    chosen = load(alignments, sorted(rows), alleles=data.alleles, **choices)
+    return replace(chosen, notes=data.notes + chosen.notes, warnings=data.warnings)

@@ -27,6 +27,7 @@ from allopp_ppl.model.terms.standard import LIKELIHOOD, PRIOR
 from allopp_ppl.model.terms.term import Point, Shared, Term
 from allopp_ppl.plan.plan import Plan, make_plan
 from allopp_ppl.spec import HEIGHTS_AND_THETAS, LOCUS_SITES, STRAY_SITES, ModelSpec
+from allopp_ppl.trees.arrays import folding_constants
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.segments import Segments, segments_of
 from allopp_ppl.trees.species_tree import Sites, Topology, active_slots, spread
@@ -142,8 +143,9 @@ class Model:
         return replace(self, plan=replace(self.plan, **fields))
 
     def log_prior(self, topology: Topology, sites: Sites) -> Float[Array, ""]:
-        trace = traced(self.parameters, lambda site: sites[site["name"]], topology)
-        return jnp.stack([term.sum() for term in log_terms(trace).values()]).sum()
+        with folding_constants():
+            terms = log_terms(traced(self.parameters, lambda site: sites[site["name"]], topology))
+        return jnp.stack([term.sum() for term in terms.values()]).sum()
 
     def is_calibrated(self, topology: Topology, sites: Sites) -> bool:
         """Whether a user's extra factors depend on a height or a θ, and so are stated in the reference locus's units."""

@@ -110,6 +110,7 @@ def make_plan(
         many_loci,
         cuts_by_path,
         plain_priors,
+        batched,
     )
     turns = {name: count for name, count in turns_for(work).items() if count}
     is_large = loci * packing.sequences >= thresholds.RUNS_AHEAD

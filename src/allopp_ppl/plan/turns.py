@@ -33,6 +33,11 @@ class Workload:
     many_loci: bool  # whether the gene trees pin the species history
     cuts_by_path: bool
     plain_priors: bool  # whether no code of the user's ties the clock rates together
+    batched: bool = False
+
+    def seldom_accepted(self, turns: int) -> int:
+        """With many loci, warm-up takes most turns from such a move. A batch's turns are fixed, so it gets few from the start."""
+        return max(1, turns // 4) if self.batched and self.many_loci else turns
 
     @property
     def loci(self) -> int:
@@ -64,13 +69,15 @@ def effort_for(work: Workload) -> Effort:
     if work.cuts_by_path:
         is_resolved = work.many_loci and work.patterns >= thresholds.MANY_PATTERNS
         cuts = 3 * cuts // (2 if is_resolved else 1)
+    cuts *= 1 + work.batched  # a batch has half the turns, too
     return Effort(cuts, 6 * work.breadth, 12 * work.breadth, work.mean_sequences / work.spec.taxa.tips)
 
 
 def _on_gene_trees(work: Workload) -> dict[str, int]:
-    turns = work.breadth * (1 if work.cuts_by_path else 2)
+    turns = work.breadth * (1 if work.cuts_by_path or work.batched else 2)
     exchanges = turns * (work.breadth if work.loci <= thresholds.FEW_LOCI else 1)
-    counts = {"recoalesce": turns, "exchange": exchanges // (2 if work.sequences <= thresholds.SMALL_TREE else 1)}
+    exchanges //= 2 if work.sequences <= thresholds.SMALL_TREE else 1
+    counts = {"recoalesce": turns, "exchange": max(exchanges, work.batched)}
     if work.spec.taxa.is_network:
         # The next glide gets no further than the last until the coalescences in the legs have been drawn anew.
         leg_cuts = min(work.loci / 8, 16)
@@ -84,11 +91,11 @@ def _on_assignments(work: Workload) -> dict[str, int]:
     turns = between(1, work.sequences / 16, 6) * work.breadth
     counts = {
         "flip individual": turns,
-        "flip individual, trade": turns,
-        "flip individual, redraw": turns,
+        "flip individual, trade": work.seldom_accepted(turns),
+        "flip individual, redraw": work.seldom_accepted(turns),
         "flip gene clade": turns,
         "flip species clade": turns,
-        "flip species clade, redraw": turns,
+        "flip species clade, redraw": work.seldom_accepted(turns),
     }
     # With few loci, the topology waits for a rare change of phase at one of them.
     allele_turns = between(2, 48 / work.loci, 12)
@@ -146,19 +153,20 @@ def _on_heights_and_thetas(work: Workload) -> dict[str, int]:
             "origin, same depths" if taxa.lineage_rates else "origin": 2 * work.size * work.many_loci,
         }
     if taxa.lineage_rates:
-        counts["retime"] = 2
+        counts["retime"] = 1 if work.batched else 2
     return counts
 
 
 def _on_the_topology(work: Workload) -> dict[str, int]:
     taxa = work.spec.taxa
     turns = work.size * (2 if work.loci <= thresholds.FEW_LOCI else 1)
+    hops = 0 if work.batched and work.many_loci else turns  # `leap` reaches all that they do
     counts = {
-        "hop": turns,
-        "hop, reattach": turns,
+        "hop": hops,
+        "hop, reattach": hops,
         "slide": turns,
         "slide, carry": turns,
-        "leap, redraw": turns,
+        "leap, redraw": work.seldom_accepted(turns),
         "interchange, carry": work.size * (4 if work.many_loci else 2),  # with many loci, no other is accepted
     }
     if taxa.is_nested:

@@ -132,7 +132,12 @@ def data_of(idata: xr.DataTree, record: dict[str, Any]) -> Dataset:
 
 
 def build(
-    spec: ModelSpec, data: Dataset, draws: Draws, record: dict[str, Any], prior: Draws | None = None
+    spec: ModelSpec,
+    data: Dataset,
+    draws: Draws,
+    record: dict[str, Any],
+    prior: Draws | None = None,
+    log_priors: Draws | None = None,
 ) -> xr.DataTree:
     draws = aligned(spec.taxa, draws)
     posterior = _parameters(spec, data, draws)
@@ -152,6 +157,8 @@ def build(
         "trees": _trees(data, draws),
         "constant_data": _stored_data(data),
     }
+    if log_priors:
+        groups["log_prior"] = _group({name: (values, {}) for name, values in log_priors.items()})
     if prior is not None:
         groups["prior"] = _parameters(spec, data, aligned(spec.taxa, prior))
     return xr.DataTree.from_dict(groups)

@@ -13,7 +13,7 @@ from allopp_ppl.results.subgenomes import BY_SEGMENT
 from allopp_ppl.runs.convergence import judge
 
 OF_THE_RUN = ("chains", "warmup", "seed", "target_ess", "draws", "max_time", "device")
-BY_DRAW = ("posterior", "sample_stats", "log_likelihood", "trees")
+BY_DRAW = ("posterior", "sample_stats", "log_likelihood", "trees", "log_prior")
 
 
 def _check(runs: list[Posterior]) -> None:
@@ -49,14 +49,14 @@ def _moves(runs: list[Posterior]) -> dict[str, dict[str, float]]:
 
 
 def joined(runs: list[Posterior]) -> xr.DataTree:
-    """Longer runs are thinned evenly to the length of the shortest. The prior and the predictive checks are the first run's."""
+    """Longer runs are thinned evenly to the length of the shortest. The prior, the mothers and the checks of fit are the first run's."""
     _check(runs)
     first = runs[0]
     length = min(run.shape[1] for run in runs)
 
     # Set the chains side by side.
-    groups = dict(first.groups)
-    for name in BY_DRAW:
+    groups = {name: group for name, group in first.groups.items() if name not in BY_DRAW}
+    for name in (name for name in BY_DRAW if all(name in run.groups for run in runs)):
         parts = [
             run.groups[name].isel(draw=np.linspace(0, run.shape[1] - 1, length).round().astype(int)) for run in runs
         ]
@@ -76,7 +76,7 @@ def joined(runs: list[Posterior]) -> xr.DataTree:
     groups["posterior"] = posterior.assign(theta_tip=(posterior["theta_tip"].dims, draws["site:theta_tip"]))
 
     # Judge convergence afresh, over all the chains.
-    record = first.record | {
+    record = {name: value for name, value in first.record.items() if name != "hypotheses"} | {
         "settings": first.settings | {"chains": trees.sizes["chain"]},
         "seeds": [seed for run in runs for seed in run.record.get("seeds", [run.record["seed"]])],
         "seconds": {phase: sum(run.record["seconds"][phase] for run in runs) for phase in first.record["seconds"]},

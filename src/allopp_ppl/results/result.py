@@ -15,6 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from allopp_ppl.data.dataset import Dataset
+from allopp_ppl.dating import Ages, check_species, stated_ages
 from allopp_ppl.errors import InputError
 from allopp_ppl.results.files import tree_files
 from allopp_ppl.results.files.phased import write_phased
@@ -22,9 +23,11 @@ from allopp_ppl.results.inference_data import read_netcdf
 from allopp_ppl.results.joining import joined
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.summaries import frequencies, statistics, summary_trees
+from allopp_ppl.results.summaries.ages import Dated, age_rows, dated
 from allopp_ppl.results.summaries.causes import MISFIT_COLUMNS
 from allopp_ppl.results.summaries.concordance import Concordance
 from allopp_ppl.results.summaries.locus_support import SUPPORT_COLUMNS, locus_support
+from allopp_ppl.results.summaries.sensitivity import SENSITIVITY_COLUMNS
 from allopp_ppl.results.summaries.strays import STRAY_COLUMNS
 from allopp_ppl.results.words.answer import answer
 from allopp_ppl.runs.folder import POSTERIOR
@@ -65,7 +68,15 @@ class Result:
 
     @cached_property
     def _summary(self) -> dict[str, Any]:
-        return statistics.summary_of(self._concordance, self._tree)
+        return statistics.summary_of(self._concordance, self._tree, self._dating)
+
+    @cached_property
+    def _dating(self) -> Dated | None:
+        return dated(self._posterior)
+
+    @cached_property
+    def _dated_tree(self) -> summary_trees.SummaryTree | None:
+        return self._dating and summary_trees.species_tree(self._dating.posterior, self._dating.factor)
 
     @cached_property
     def _concordance(self) -> Concordance:
@@ -87,9 +98,10 @@ class Result:
     def _figures(self) -> "Figures":
         from allopp_ppl.results.plots.figures import Figures
 
-        return Figures(
-            self._posterior, summary_trees.species_tree(self._posterior, shown=True), self._assignments, self._support
-        )
+        # Stated ages are drawn as such, so that the bars take in their doubt.
+        in_years = self._dated_tree if self._posterior.record.get("stated_ages") else None
+        tree = in_years or summary_trees.species_tree(self._posterior, self._posterior.unit)
+        return Figures(self._posterior, tree, self._assignments, self._support)
 
     def _part(self, name: str, needs: str) -> Any:
         if name not in self._summary:
@@ -99,8 +111,32 @@ class Result:
     def with_units(self, mutation_rate: float, generation_time: float = 1.0) -> "Result":
         """The same result, with heights also in years and θ also in individuals. The mutation rate is for each site and
         generation, at the locus in whose units heights are shown, and the generation time is in years."""
+        return self._with(units=units_of(mutation_rate, generation_time), stated_ages=[])
+
+    def with_ages(
+        self,
+        root_age: Sequence[float] | None = None,
+        rate_range: Sequence[float] | None = None,
+        ages: Ages | None = None,
+    ) -> "Result":
+        """The same result, dated. Each pair holds 95% of a lognormal prior: `root_age` in million years, and `rate_range` in
+        substitutions for each site and year at the average locus. `ages` is a TOML file, or a dictionary such as
+        `{"clade": [{"species": ["a", "b"], "age": [3, 5]}], "origin": [{"species": "z", "age": [0.5, 1]}]}`."""
+        statements = stated_ages(root_age, rate_range, ages)
+        check_species(statements, self.data.subgenomes, self._posterior.taxa.is_network)
+        return self._with(stated_ages=statements, units=None)
+
+    def with_hypotheses(self, *hypotheses: str) -> "Result":
+        """The same result, with a Bayes factor for each statement: of parents, as in "z = a x b", or of one origin, "y & z"."""
+        from allopp_ppl.results.summaries.bayes_factors import bayes_factors
+
+        if not self._posterior.record["warmup_finished"]:
+            raise InputError("A Bayes factor needs draws from the posterior, and this run has none yet.")
+        return self._with(hypotheses=bayes_factors(self._posterior, hypotheses))
+
+    def _with(self, **record: Any) -> "Result":
         idata = self.idata.copy()
-        idata.attrs["run"] = json.dumps({**self._posterior.record, "units": units_of(mutation_rate, generation_time)})
+        idata.attrs["run"] = json.dumps(self._posterior.record | record)
         return Result(idata)
 
     def to_dict(self) -> dict[str, Any]:
@@ -159,6 +195,24 @@ class Result:
         """The relative rate of each species' own lineage."""
         return pd.DataFrame(self._part("lineage_rates", 'lineage_rates="on"'))
 
+    def ages(self) -> pd.DataFrame:
+        """In million years: the root's, each clade's and each origin's."""
+        header, *rows = age_rows(self._part("ages", "`with_ages` or `with_units`"))
+        return pd.DataFrame(rows, columns=header)
+
+    def mothers(self) -> pd.DataFrame:
+        """For each polyploid, which parent of its latest hybridization gave the plastid."""
+        found = self._part("plastid", "a run with plastid=LOCUS")["mothers"]
+        return pd.DataFrame([{"species": species, **row} for species, rows in found.items() for row in rows])
+
+    def hypotheses(self) -> pd.DataFrame:
+        """The prior, the posterior and the Bayes factor of each statement that was given."""
+        return pd.DataFrame(self._part("hypotheses", "`with_hypotheses`"))
+
+    def prior_sensitivity(self) -> pd.DataFrame:
+        """For each headline figure, the prior that moves it furthest when its weight is doubled, and by how much."""
+        return pd.DataFrame(self._part("prior_sensitivity", "a run of this release"), columns=SENSITIVITY_COLUMNS)
+
     def readings(self) -> pd.DataFrame:
         """Where the chains of a run that has not converged disagree: each one's history, and the loci that favour it."""
         return pd.DataFrame(self._summary.get("readings", []))
@@ -174,6 +228,12 @@ class Result:
     def consensus_tree(self) -> dendropy.Tree:
         """The summary MUL-tree, with heights at the reference locus."""
         return tree_files.as_dendropy(self._tree)
+
+    def dated_tree(self) -> dendropy.Tree:
+        """The summary MUL-tree, in million years."""
+        self._part("ages", "`with_ages` or `with_units`")
+        assert self._dated_tree is not None
+        return tree_files.as_dendropy(self._dated_tree)
 
     def gene_trees(self) -> dendropy.TreeList:
         """A summary tree for each locus."""
@@ -216,20 +276,25 @@ class Result:
         return self._figures.draw("rank", axes)
 
     def export_alignments(self, folder: str | PathLike[str], min_probability: float = 0.95) -> list[Path]:
-        """Write each locus as FASTA, with the polyploid sequences renamed whose subgenome is at least so probable."""
+        """Write each locus as FASTA with the same labels, an ASTRAL map and a concatenated matrix. Returns the loci's files.
+        A sequence whose subgenome is less probable than `min_probability`, or that is likely a stray, goes to `unassigned/`."""
         return write_phased(self._posterior, self._assignments, Path(folder), min_probability)
 
     def write_summaries(self, folder: str | PathLike[str], figure_formats: Sequence[str] = ()) -> None:
         """Write all that follows from `posterior.nc`. `figure_formats` ("pdf", "svg", "png") asks for every plot as a file."""
         from allopp_ppl.results.files.folder import write_results
 
-        write_results(Path(folder), self._summary, self._tree, self._figures, figure_formats, with_draws=False)
+        write_results(
+            Path(folder), self._summary, self._tree, self._dated_tree, self._figures, figure_formats, with_draws=False
+        )
 
     def save(self, folder: str | PathLike[str], figure_formats: Sequence[str] = ()) -> None:
         """Write `posterior.nc` and the summaries, in place of any that allopp-ppl wrote there before."""
         from allopp_ppl.results.files.folder import write_results
 
-        write_results(Path(folder), self._summary, self._tree, self._figures, figure_formats, with_draws=True)
+        write_results(
+            Path(folder), self._summary, self._tree, self._dated_tree, self._figures, figure_formats, with_draws=True
+        )
 
     def __repr__(self) -> str:
         return answer(self._summary)

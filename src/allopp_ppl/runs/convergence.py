@@ -10,6 +10,7 @@ from jaxtyping import Float
 from allopp_ppl.claims.histories import ARRAYS, Histories, by_frequency
 from allopp_ppl.claims.parentage import has_parents
 from allopp_ppl.claims.precision import Series, Verdict, ess_and_r_hat, of_probability, of_quantity
+from allopp_ppl.thresholds import superchain_size
 from allopp_ppl.trees.clades import clade_codes, clade_shares, tips_below
 from allopp_ppl.trees.constraints import breaks
 from allopp_ppl.trees.taxa import Taxa
@@ -46,6 +47,8 @@ NEAR_ZERO = 0.1
 OFTEN = 0.03
 FEWEST_CHANGES = 6
 APART = 1.5  # an R-hat; two chains that never overlap have 1.8 or more
+DRIFT = 1.15  # an R-hat, over a stage of warm-up that has at least
+DRIFT_DRAWS = 160  # draws to judge
 HARDLY_MOVED = 10  # an ESS
 FROZEN = Verdict(0.0, 1.0, "a clade on a very short branch, which the chains do not leave")
 
@@ -212,4 +215,7 @@ def is_still_drifting(draws: Mapping[str, np.ndarray], compare_chains: bool = Tr
     later = slice(series["likelihood"].shape[1] // 3, None)
     names = "likelihood", "root_height", "mul_tree_length", "zeta"
     watched = (series[name][:, later] for name in names)
-    return any(ess_and_r_hat(own - (0 if compare_chains else own.mean(1, keepdims=True)))[1] > 1.15 for own in watched)
+    # By chance alone, R-hat² − 1 is twice as large in half as many draws.
+    chains, count = series["likelihood"][:, later].shape
+    limit = (1 + (DRIFT**2 - 1) * max(1.0, DRIFT_DRAWS / max(count * superchain_size(chains), 1))) ** 0.5
+    return any(ess_and_r_hat(own - (0 if compare_chains else own.mean(1, keepdims=True)))[1] > limit for own in watched)

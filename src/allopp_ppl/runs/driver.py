@@ -31,7 +31,7 @@ from allopp_ppl.settings import Settings
 from allopp_ppl.thresholds import AVERAGING_LOCI, BLOCK, PATIENCE_SEQUENCES, PATIENCE_SWEEPS
 
 WARMUP_STAGES = (240, 440, 840, 1640, 3240)  # each ends 40 sweeps after a window of adaptation
-POOLED_WARMUP = 120  # a stage before those, for superchains
+SHORT_WARMUP = 120  # a stage before those, for superchains and for a start at an earlier result
 CHAINS_COMPARED = 840  # chains that have each settled by then, but apart, would be no nearer after the longest warm-up
 FIRST_CHECK = 100
 FEWEST_BETWEEN_CHECKS = 20  # sweeps; superchains have their first check after so many
@@ -79,7 +79,7 @@ class Driver:
         if record:
             check_identity(record, self.identity, str(folder.parent))
         self.draws = storage.DrawFile(folder, **record.get("draws", {"chains": engine.chains}))
-        self._first_stage = POOLED_WARMUP if engine.plan.pooled else WARMUP_STAGES[0]
+        self._first_stage = SHORT_WARMUP if engine.plan.pooled or engine.earlier else WARMUP_STAGES[0]
         warmup = self._first_stage if settings.warmup is None else settings.warmup
         first_check = FEWEST_BETWEEN_CHECKS if engine.plan.pooled else FIRST_CHECK
         fresh = Position(warmup, warmup > 0, max(1, warmup // 400), first_check)
@@ -237,7 +237,8 @@ class Driver:
     def _scout(self, deadline: float, interrupts: Interrupts) -> bool:
         """Put the chosen scouts in place of chains that have not begun. False if the run was stopped first."""
         at = self.position
-        if self.sweeps or not self.engine.plan.scouts or self.settings.prior_only or at.warmup < self._first_stage:
+        wants_scouts = self.engine.plan.scouts and not self.engine.earlier
+        if self.sweeps or not wants_scouts or self.settings.prior_only or at.warmup < self._first_stage:
             return True
         began = time.monotonic()
         self._checkpoint()

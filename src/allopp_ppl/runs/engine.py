@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from itertools import cycle, repeat
 from typing import Any
 
 import jax
@@ -35,8 +36,9 @@ from allopp_ppl.runs.devices import (
 from allopp_ppl.runs.lookahead import Draws, Lookahead
 from allopp_ppl.sampler import pooling
 from allopp_ppl.sampler.adaptation import sweeps_to_window_end
-from allopp_ppl.sampler.draws import advance
+from allopp_ppl.sampler.draws import advance, draw_of
 from allopp_ppl.sampler.schedule import schedule_of
+from allopp_ppl.sampler.starts.earlier import Earlier
 from allopp_ppl.sampler.starts.start import Start, begin, draw_start
 from allopp_ppl.settings import Settings
 from allopp_ppl.thresholds import GPU_CHAINS, superchain_size
@@ -68,6 +70,7 @@ class Engine:
         compiled_in = (self.plan.turns, self.plan.effort) if self.plan.batched else ()
         described = model.spec, self.plan, compiled_in, [term.name for term in model.terms], model.priors.describe()
         self._description = repr(described) if model.priors.is_plain else None
+        self.earlier: list[Earlier] = []  # draws near which the chains are to start
         self._advance: Any = None
         self._lookaheads: list[Lookahead] = []
 
@@ -93,14 +96,26 @@ class Engine:
         """The chains of a superchain."""
         return superchain_size(self.chains)
 
+    def draw_of(self, chain: Chain) -> Draws:
+        return self._seldom(draw_of, chain)
+
     def start(self, seed: int, chains: int, meanwhile: Callable[[Chain], None] | None = None) -> list[Chain]:
-        streams = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(chains // self.together))
-        begun = [self.begin(draw_start(rng, self.model, self.data, self.loci), meanwhile) for rng in streams]
+        return self.multiplied(self.independent_starts(seed, chains // self.together, meanwhile))
+
+    def independent_starts(
+        self, seed: int, count: int, meanwhile: Callable[[Chain], None] | None = None, jitters: bool = True
+    ) -> list[Chain]:
+        streams = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(count))
+        guides: Iterator[Earlier | None] = cycle(self.earlier) if self.earlier else repeat(None)
+        begun = [
+            self.begin(draw_start(rng, self.model, self.data, self.loci, next(guides), jitters), meanwhile)
+            for rng in streams
+        ]
         if not all(np.isfinite(chain.state.terms[PRIOR.name]) for chain in begun):
             raise InputError(
                 "No starting state has a positive prior density. Widen the calibrations, or check that they agree."
             )
-        return self.multiplied(begun)
+        return begun
 
     def multiplied(self, chains: list[Chain]) -> list[Chain]:
         """A superchain from each."""

@@ -34,7 +34,8 @@ OF_EVERY_RUN = (
     "report.html",
     *_figures("network", "mul_tree"),
 )
-RESULTS = (*OF_EVERY_RUN, *_figures("cloud", "assignments", "support", "prior", "trace", "rank"))
+DATED = ("ages.tsv", "dated.tree", "dated-network.nwk")
+RESULTS = (*OF_EVERY_RUN, *DATED, *_figures("cloud", "assignments", "support", "prior", "trace", "rank"))
 
 
 @contextmanager

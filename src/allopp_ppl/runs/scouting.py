@@ -63,7 +63,7 @@ def choose(scouts: list[Scout], count: int) -> tuple[list[int], list[dict[str, A
 
 def _without_strays(chain: Chain) -> Chain:
     """Until the first window of warm-up ends, and each move is given its share anew."""
-    share = np.array([float(not move.makes_strays) for move in MOVES.values()])
+    share: Any = np.array([float(not move.makes_strays) for move in MOVES.values()])
     return chain._replace(tuning=chain.tuning._replace(share=share))
 
 

@@ -4,6 +4,8 @@ sweeps together, so that short windows are enough.
 They name the subgenomes alike, as chains from different starts do not, and so a height or a θ has the same slot in all of them.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,8 +23,8 @@ STORED = ("position", "gradient", "values", "in_use", "glide_gradient")
 
 def copies(chain: Chain, count: int) -> list[Chain]:
     """Each with random numbers of its own."""
-    seeds = np.random.SeedSequence(int(chain.seed)).generate_state(count, np.uint64)
-    return [chain._replace(seed=np.asarray(seed)) for seed in seeds]
+    seeds: Any = np.random.SeedSequence(int(chain.seed)).generate_state(count, np.uint64)
+    return [chain._replace(seed=seeds[k, ...]) for k in range(count)]
 
 
 def _mean_tuning(tunings: Tuning) -> Tuning:
@@ -34,7 +36,9 @@ def _mean_tuning(tunings: Tuning) -> Tuning:
 def with_mean_steps(chains: Chain) -> Chain:
     """At the end of warm-up, a superchain's steps are less noisy than any one chain's."""
     own = chains.tuning
-    means = {name: np.broadcast_to(getattr(own, name).mean(0), getattr(own, name).shape) for name in NUDGED}
+    means: dict[str, Any] = {
+        name: np.broadcast_to(getattr(own, name).mean(0), getattr(own, name).shape) for name in NUDGED
+    }
     return chains._replace(tuning=own._replace(**means))
 
 

@@ -11,19 +11,15 @@ from allopp_ppl.configuration.choice import choose_model
 from allopp_ppl.configuration.priors_file import resolve_priors
 from allopp_ppl.data.dataset import Dataset, Locus
 from allopp_ppl.errors import InputError
+from allopp_ppl.model import prior_draws
 from allopp_ppl.model.joint import PRIOR_OF_SITE, Model
 from allopp_ppl.model.network_counts import number_prior
 from allopp_ppl.model.priors import Priors
 from allopp_ppl.settings import Settings
-from allopp_ppl.simulation import prior_draws
 from allopp_ppl.simulation.history import TrueHistory
 from allopp_ppl.simulation.sequences import Evolution, transitions_by
 from allopp_ppl.spec import LOCUS_SITES, STRAY_SITES, LocusModel
-from allopp_ppl.trees.clades import tips_below
-from allopp_ppl.trees.constraints import breaks
 from allopp_ppl.trees.network import Network
-
-MOST_REJECTIONS = 20_000
 
 
 def named_species(ploidies: Sequence[int]) -> dict[str, int]:
@@ -65,19 +61,7 @@ def _network(rng: np.random.Generator, model: Model, rate: float) -> Network:
     number = taxa.max_hybridizations
     if spec.infer_hybridizations:
         number = 1 + int(rng.choice(number, p=number_prior(taxa, priors.number_of_hybridizations)))
-    for _ in range(MOST_REJECTIONS):
-        if spec.species_prior == "yule":
-            network = prior_draws.yule(rng, taxa, rate)
-        elif spec.species_prior == "birth-death":
-            network = prior_draws.birth_death(rng, taxa, rate, priors.scenarios)
-        else:
-            network = prior_draws.events(rng, taxa, rate, number)
-        if (
-            not taxa.constraints
-            or not breaks(taxa.constraints, taxa.species_of_tip, tips_below(network.parent[None])).any()
-        ):
-            return network
-    raise InputError("The prior meets these constraints too seldom to draw from. Give the network itself, as Newick.")
+    return prior_draws.constrained_history(rng, taxa, spec.species_prior, rate, number, priors.scenarios)
 
 
 def draw_from_prior(rng: np.random.Generator, model: Model) -> tuple[TrueHistory, list[Evolution], dict[str, Any]]:

@@ -15,12 +15,12 @@ from allopp_ppl.data import limits
 from allopp_ppl.data.dataset import Dataset, Locus, Sample
 from allopp_ppl.data.table.cells import write_table
 from allopp_ppl.errors import InputError, writing
+from allopp_ppl.model.prior_draws import draw_rates
 from allopp_ppl.options import Option, check_choice, check_number, described
 from allopp_ppl.settings import HYBRIDIZATIONS, NETWORK_PRIOR, PRIORS, ROOT, SPECIES_MODEL, SUBSTITUTION
 from allopp_ppl.simulation.genealogy import Genealogy, draw_genealogy
 from allopp_ppl.simulation.history import TrueHistory
 from allopp_ppl.simulation.networks import history_of
-from allopp_ppl.simulation.prior_draws import draw_rates
 from allopp_ppl.simulation.sequences import Evolution, draw_sequences, transitions_by
 from allopp_ppl.simulation.strays import StrayRates, draw_pendants, draw_sources
 from allopp_ppl.spec import STRAY_SITES, LocusModel, parse_locus_model

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import reduce
 from typing import Any, TypeVar
@@ -29,6 +29,18 @@ def hints_for(gpu: bool) -> Iterator[None]:
 
 def unrolls() -> bool:
     return _for_gpu.get()
+
+
+def folding_constants() -> AbstractContextManager:
+    """For a GPU, work out while tracing what depends on no argument. XLA would launch a kernel for each log Γ of a constant."""
+    return jax.ensure_compile_time_eval() if _for_gpu.get() else nullcontext()
+
+
+def rows_of(index: Int[Array, "..."], *columns: Float[Array, " n"]) -> list[Float[Array, "..."]]:
+    """Each column at `index`. For a GPU that is one gather, whose gradient is then one scatter and not several."""
+    if not _for_gpu.get():
+        return [column[index] for column in columns]
+    return list(jnp.unstack(jnp.stack(columns, 1)[index], axis=-1))
 
 
 def _filled(values: Tree) -> tuple[list[Array], Callable[[list[Array]], Tree]]:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from allopp_ppl.trees.arrays import first, once
+from allopp_ppl.trees.arrays import first, once, rows_of
 from allopp_ppl.trees.species_tree import History, Topology, has_parent
 from allopp_ppl.trees.taxa import Taxa
 
@@ -92,7 +92,8 @@ def depth_in(segments: Segments, segment: Array, height: Array) -> Array:
     """Under one rate for all lineages, that is the height."""
     if segments.rate is None or segments.offset is None:
         return height
-    return segments.offset[segment] + segments.rate[segment] * height
+    offset, rate = rows_of(segment, segments.offset, segments.rate)
+    return offset + rate * height
 
 
 def locate(segments: Segments, tip: Int[Array, " point"], height: Float[Array, " point"]) -> Int[Array, " point"]:
@@ -125,8 +126,11 @@ def ascend_at_once(
 
 def climb(segments: Segments, segment: Array, height: Array) -> tuple[Array, Array]:
     """Λ from the bottom of `segment` up to `height`, and log θ there."""
-    gained, log_growth = _climb(height - segments.bottom[segment], segments.theta[segment], segments.slope[segment])
-    return gained, segments.log_theta[segment] + log_growth
+    bottom, theta, slope, log_theta = rows_of(
+        segment, segments.bottom, segments.theta, segments.slope, segments.log_theta
+    )
+    gained, log_growth = _climb(height - bottom, theta, slope)
+    return gained, log_theta + log_growth
 
 
 def to_level(segments: Segments, tip: Int[Array, " point"], height: Float[Array, " point"]) -> tuple[Array, Array]:
@@ -145,13 +149,14 @@ def to_height(segments: Segments, tip: Int[Array, " point"], level: Float[Array,
 
 def height_in(segments: Segments, segment: Array, level: Array) -> tuple[Array, Array]:
     """The height, and log θ, at `level` in `segment`."""
-    gained = level - segments.level[segment]
-    log_growth = segments.slope[segment] * gained
+    columns = segments.level, segments.bottom, segments.theta, segments.slope, segments.log_theta
+    foot, bottom, theta, slope, log_theta = rows_of(segment, *columns)
+    gained = level - foot
+    log_growth = slope * gained
     flat = jnp.abs(log_growth) < 1e-8
     safe = jnp.where(flat, 1.0, log_growth)
     ratio = jnp.where(flat, 1 + log_growth / 2, jnp.expm1(safe) / safe)
-    height = segments.bottom[segment] + segments.theta[segment] * gained * ratio
-    return height, segments.log_theta[segment] + log_growth
+    return bottom + theta * gained * ratio, log_theta + log_growth
 
 
 def first_arrival(uniform: Float[Array, " node"], start: Array, end: Array) -> tuple[Int[Array, ""], Float[Array, ""]]:

@@ -349,7 +349,8 @@ def read_nexus(text: str, source: str, notes: list[str]) -> Nexus:
     for matrix in nexus.matrices:
         if len(matrix.headings) > 1 and not matrix.scheme.charsets and not matrix.scheme.subsets:
             notes.append(
-                f"{source}: the blocks headed {listing(matrix.headings)} were read as one locus. If they are several, add a charset for each."
+                f"{source}: the blocks headed {listing(matrix.headings)} were read as one locus. If they are "
+                "several, add a charset for each."
             )
         names = [row.name for row in matrix.rows]
         if deleted := deleted_taxa(names, [command[:2] for command in deletions], taxon_sets):

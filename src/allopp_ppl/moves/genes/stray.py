@@ -51,7 +51,7 @@ TRIES_IN_ALL = 150
 MOST_TRIES = 200
 AFFORDABLE = 3000  # over all loci; a genus has hundreds of strays
 AFFORDABLE_A_LOCUS = 15
-TRIES_AT_ONCE = AFFORDABLE_A_LOCUS  # where all loci try together, and so equally often
+TRIES_AT_ONCE = 8  # where all loci try together, and so equally often
 PLAIN_CUTS = 0.3  # of the tries change no source, so that the rest of the tree adapts
 
 

@@ -46,6 +46,10 @@ def leapfrog(
     def energy(momentum: Any) -> Array:
         return jnp.stack([(part**2).sum() for part in jax.tree.leaves(momentum)]).sum() / 2
 
+    def continuous(state: State) -> tuple:
+        """All that a trajectory changes. The loop would copy the rest at every step."""
+        return state.sites, state.genes.height, state.genes.deviate, state.terms
+
     def step(index: Array, carry: tuple) -> tuple:
         """Round 0 only evaluates the start, so that the gradient is compiled once."""
         position, moving, _, _, _, at_start = carry
@@ -54,12 +58,13 @@ def leapfrog(
         gradient = shards.mean(gradient)
         kick = jnp.where((index == 0) | (index == steps), 0.5, 1.0) * step_size
         moving = jax.tree.map(lambda p, g: p + kick * g, moving, whiten[1](gradient))
-        return position, moving, value, reached, gradient, select(index == 0, (value, gradient), at_start)
+        return position, moving, value, continuous(reached), gradient, select(index == 0, (value, gradient), at_start)
 
     zero = jnp.zeros(())
-    end, final_momentum, value, reached, gradient, (start_value, start_gradient) = jax.lax.fori_loop(
-        0, steps + 1, step, (start, momentum, zero, state, start, (zero, start))
+    end, final_momentum, value, (sites, height, deviate, terms), gradient, (start_value, start_gradient) = (
+        jax.lax.fori_loop(0, steps + 1, step, (start, momentum, zero, continuous(state), start, (zero, start)))
     )
+    reached = State(state.topology, sites, state.genes._replace(height=height, deviate=deviate), terms)
 
     # Accept or reject by the change in total energy.
     in_order = jax.vmap(  # rounding can make a tie

@@ -81,6 +81,7 @@ def carry(
         level, segment, anchor = over_loci(True, _stack_waits, (fixed,), (genes, waits.wait))
     else:
         meeting = jax.vmap(meetings, (None, 0))(fixed, genes) if meeting is None else meeting
+        assert waits.nesting is not None
         stack = jax.vmap(_stack_waits_at_once, (None, 0, 0, 0))
         level, segment, anchor = stack(fixed, meeting, waits.wait, waits.nesting)
     # This adds nothing, but gives the gradient without a pass back through the stacking.

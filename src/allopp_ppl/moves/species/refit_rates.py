@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt64
 
 from allopp_ppl.moves.chance import Key, uniforms
 from allopp_ppl.trees.anchors import tip_sums
-from allopp_ppl.trees.arrays import first, once, put, running_total
+from allopp_ppl.trees.arrays import first, once, put, running_total, unrolls
 from allopp_ppl.trees.species_tree import History, Topology, has_parent, is_passage
 from allopp_ppl.trees.taxa import Taxa
 
@@ -59,7 +59,7 @@ def _cholesky(augmented: Float[Array, "n n+1"]) -> Float[Array, "n n+1"]:
         row = once(jnp.where(jnp.arange(size + 1) >= k, rest[k], 0.0) / jnp.sqrt(rest[k, k]))
         return rest - row[:size, None] * row[None, :], row
 
-    return jax.lax.scan(eliminate, augmented, jnp.arange(size))[1]
+    return jax.lax.scan(eliminate, augmented, jnp.arange(size), unroll=unrolls())[1]
 
 
 def _normal(taxa: Taxa, spread: Array, sites: Array, source: Lineages, target: Lineages) -> Normal:
@@ -99,7 +99,7 @@ def _drawn(key: Key, normal: Normal, spread: Array, lineage: Int[Array, " node"]
         k = size - 1 - done
         return put(u, k, (goal[k] - (normal.factor[k] * u).sum()) / normal.factor[k, k])
 
-    u = jax.lax.fori_loop(0, size, substitute, jnp.zeros(size))
+    u = jax.lax.fori_loop(0, size, substitute, jnp.zeros(size), unroll=unrolls())
     return normal.kept + spread * jnp.where(lineage[:, None] == normal.fresh[None, :], u[None, :], 0.0).sum(1)
 
 

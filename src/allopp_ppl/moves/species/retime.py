@@ -22,7 +22,7 @@ from allopp_ppl.trees.arrays import choose, once, select
 from allopp_ppl.trees.species_tree import Sites, Topology, has_parent, node_heights, rate_slots
 
 STEPS_A_HEIGHT = 6
-BATCHED_STEPS = 12
+BATCHED_STEPS = 12  # in all, since on a GPU a step on the prior costs nearly as much as one on all loci
 OF_THE_SPREAD = 0.1  # of the steps
 OF_A_CLADE = (
     0.5  # of the others: they scale all that lies below a height with it, since a short branch ties its two ends

@@ -13,6 +13,7 @@ from allopp_ppl.results.files import chain_files, tree_files
 from allopp_ppl.results.inference_data import write_netcdf
 from allopp_ppl.results.plots.figures import Figures
 from allopp_ppl.results.report.page import render_report
+from allopp_ppl.results.summaries.ages import age_rows
 from allopp_ppl.results.summaries.locus_support import SUPPORT_COLUMNS
 from allopp_ppl.results.summaries.strays import STRAY_COLUMNS
 from allopp_ppl.results.summaries.summary_trees import SummaryTree
@@ -54,6 +55,7 @@ def write_results(
     folder: Path,
     summary: dict[str, Any],
     tree: SummaryTree,
+    dated_tree: SummaryTree | None,
     figures: Figures,
     figure_formats: Sequence[str],
     with_draws: bool,
@@ -69,6 +71,10 @@ def write_results(
         writers[f"chain-{chain + 1}.log"] = partial(chain_files.write_log, posterior, chain)
         writers[f"chain-{chain + 1}.trees"] = partial(chain_files.write_trees, posterior, chain)
     writers["consensus.tree"] = lambda path: tree_files.write_nexus(tree_files.as_dendropy(tree), path)
+    if dated_tree:
+        writers["ages.tsv"] = lambda path: write_table(path, age_rows(summary["ages"]))
+        writers["dated.tree"] = lambda path: tree_files.write_nexus(tree_files.as_dendropy(dated_tree), path)
+        writers["dated-network.nwk"] = _text(lambda: tree_files.extended_newick(posterior, dated_tree))
     writers["gene-trees.nex"] = lambda path: tree_files.write_nexus(tree_files.gene_trees(posterior), path)
     writers["assignments.tsv"] = partial(_write_assignments, figures)
     writers["strays.tsv"] = partial(_write_strays, summary)

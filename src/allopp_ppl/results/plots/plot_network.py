@@ -8,9 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
+from allopp_ppl.claims.parentage import parentage
 from allopp_ppl.results.plots.plot_trees import (
     BLUE,
     GREEN,
+    HALO,
     INK,
     ORANGE,
     PURPLE,
@@ -26,6 +28,7 @@ from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.summaries.summary_trees import SummaryTree
 from allopp_ppl.trees.network import Network
 
+LIKELY_MOTHER = 0.7
 BY_SUBGENOMES = (INK, GREEN, PURPLE, VERMILION, SKY, "#8C7A00")
 
 
@@ -82,6 +85,8 @@ def _legend(ax: Axes, posterior: Posterior, counts: set[int]) -> None:
     handles.append(
         Line2D([], [], marker="D", ls="", color=ORANGE, mec=INK, label="hybridization (height only loosely bounded)")
     )
+    if "plastid" in posterior.record:
+        handles.append(Line2D([], [], ls="", label=f"♀ the mother, where p ≥ {LIKELY_MOTHER}"))
     if posterior.taxa.lineage_rates:
         handles.append(Line2D([], [], color=INK, lw=3, label="width, and [number]: relative rate"))
     ax.legend(
@@ -95,12 +100,24 @@ def _legend(ax: Axes, posterior: Posterior, counts: set[int]) -> None:
     )
 
 
+def _maternal_legs(posterior: Posterior, network: Network) -> set[int]:
+    """Those that are likely. Two parents that have one name cannot be told apart."""
+    legs = set()
+    for name, (mother, *_) in posterior.record.get("plastid", {}).get("mothers", {}).items():
+        parents = parentage(posterior.taxa, network, posterior.species_of_tips, name).parents
+        named = [parent.leg for parent in parents if list(parent.lineage) == mother["lineage"]]
+        if len(named) == 1 and mother["probability"] >= LIKELY_MOTHER:
+            legs.add(named[0])
+    return legs
+
+
 def plot_network(posterior: Posterior, tree: SummaryTree, ax: Axes) -> Axes:
     if not tree.origins or (network := tree.network) is None:
         return plot_mul_tree(posterior, tree, ax)
     row, curves = _layout(network)
     marks = []
     labels = {}
+    maternal = _maternal_legs(posterior, network)
 
     # Each lineage is one branch: an elbow, or a curve where it must cross others.
     for lineage, own in row.items():
@@ -122,6 +139,9 @@ def plot_network(posterior: Posterior, tree: SummaryTree, ax: Axes) -> Axes:
             name = posterior.species_of_tips[lineage]
             label = f"{name} ({posterior.data.species[name]}x)" if count > 1 else name
             labels[own] = label if network.rate is None else f"{label}  [{rate:.2f}]", colour
+        if lineage in maternal:
+            start = top, end if lineage in curves else own
+            ax.annotate("♀", start, (3, 3), textcoords="offset points", color=colour, path_effects=HALO, zorder=6)
         if lineage in curves:
             bend = 0.35 if own == end else 0.12 * np.sign(own - end)
             style: dict[str, Any] = {

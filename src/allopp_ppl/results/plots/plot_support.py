@@ -6,6 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from allopp_ppl.results.plots.lettering import name_ticks
 from allopp_ppl.results.plots.plot_trees import BLUE, ORANGE
 
 MOST_PATTERNS = 4
@@ -33,8 +34,7 @@ def plot_support(support: list[dict[str, Any]], ax: Axes) -> Axes:
     found = bars(support)
     drawn = ax.barh(range(len(found)), [bar[1] for bar in found], color=[BLUE if bar[2] else ORANGE for bar in found])
     ax.bar_label(drawn, padding=2, fontsize=8)
-    labels = [label if len(label) <= 60 else label[:57] + "..." for label, _, _ in found]
-    ax.set_yticks(range(len(found)), labels, parse_math=False, fontsize=8)
+    name_ticks(ax.yaxis, range(len(found)), [label for label, _, _ in found], 60, fontsize=8)
     ax.set(xlabel="loci with these diploids nearest to the polyploid's sequences", ylim=(len(found) - 0.4, -0.6))
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     ax.spines[["right", "top"]].set_visible(False)

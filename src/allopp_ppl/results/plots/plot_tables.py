@@ -9,6 +9,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch
 
 from allopp_ppl.errors import InputError
+from allopp_ppl.results.plots.lettering import name_ticks
 from allopp_ppl.results.plots.plot_trees import BLUE, SUBGENOME_COLOURS, VERMILION
 from allopp_ppl.results.posterior import Posterior
 
@@ -49,13 +50,7 @@ def plot_assignments(posterior: Posterior, assignments: list[dict[str, Any]], ax
     ax.imshow(image.clip(0, 1), aspect="auto", interpolation="nearest")
     for axis, names, rotation in ((ax.yaxis, list(rows), 0), (ax.xaxis, list(loci), 90)):
         step = max(1, -(-len(names) // (MOST_LABELS if axis is ax.yaxis else 30)))
-        axis.set_ticks(
-            range(0, len(names), step),
-            [name if len(name) <= LONGEST_LABEL else name[: LONGEST_LABEL - 3] + "..." for name in names[::step]],
-            parse_math=False,
-            fontsize=8,
-            rotation=rotation,
-        )
+        name_ticks(axis, range(0, len(names), step), names[::step], LONGEST_LABEL, fontsize=8, rotation=rotation)
     key = {chr(65 + k): SUBGENOME_COLOURS[k] for k in range(max(posterior.taxa.subgenomes))} | {
         "unsure": "0.85",
         "missing": "white",

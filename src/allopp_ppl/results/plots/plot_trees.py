@@ -8,6 +8,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
+from allopp_ppl.results.plots.lettering import legible, name_ticks
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.summaries.summary_trees import SummaryTree
 
@@ -49,7 +50,9 @@ def _rows(tree: SummaryTree) -> dict[int, float]:
     return row
 
 
-def frame(ax: Axes, posterior: Posterior, labels: dict[float, tuple[str, str]], oldest: float) -> None:
+def frame(
+    ax: Axes, posterior: Posterior, labels: dict[float, tuple[str, str]], oldest: float, may_be_dated: bool = True
+) -> None:
     heights = np.median(posterior.height[:, posterior.taxa.tips :] / posterior.height[:, -1:], 0)
     crowded = len(heights) > 4 and np.median(heights) < CROWDED  # recent splits would hide behind their own labels
     if crowded:
@@ -63,17 +66,25 @@ def frame(ax: Axes, posterior: Posterior, labels: dict[float, tuple[str, str]], 
     ax.set(xlim=(oldest * 1.04, -(1e-5 if crowded else 0.005) * oldest), ylim=(max(labels) + 0.7, -0.8))
     locus = "the average locus" if posterior.is_averaged else posterior.settings["reference_locus"]
     scale = ", square-root scale" * int(crowded)
-    ax.set_xlabel(f"Height (substitutions for each site at {locus}{scale})", parse_math=False)
+    is_dated = may_be_dated and posterior.record.get("stated_ages")
+    title = (
+        f"Million years ago{scale}" if is_dated else f"Height (substitutions for each site at {legible(locus)}{scale})"
+    )
+    ax.set_xlabel(title, parse_math=False)
+    if posterior.record["stopped"] == "quick":
+        ax.set_title(
+            "A first network from distances: no posterior. Numbers are bootstrap shares.", fontsize=9, color=VERMILION
+        )
     ax.yaxis.tick_right()
     ax.tick_params(axis="y", length=0)
-    ax.set_yticks(list(labels), [name for name, _ in labels.values()], parse_math=False, style="italic")
+    name_ticks(ax.yaxis, list(labels), [name for name, _ in labels.values()], style="italic")
     for text, (_, colour) in zip(ax.get_yticklabels(), labels.values(), strict=True):
         text.set_color(colour)
     ax.spines[["left", "right", "top"]].set_visible(False)
     if units := posterior.record.get("units"):
         years = units["generation_time"] / units["mutation_rate"] / 1e6
         dates = ax.secondary_xaxis("top", functions=(lambda x: x * years, lambda x: x / years))
-        dates.set_xlabel(f"Million years ago (if the mutation rate is that of {locus})", parse_math=False)
+        dates.set_xlabel(f"Million years ago (if the mutation rate is that of {legible(locus)})", parse_math=False)
 
 
 def interval_bar(ax: Axes, interval: np.ndarray | tuple[float, float], row: float, colour: str) -> None:
@@ -143,5 +154,5 @@ def plot_cloud(posterior: Posterior, tree: SummaryTree, ax: Axes) -> Axes:
     ax.add_collection(
         LineCollection(list(lines), colors=BLUE, linewidths=0.6, alpha=min(1.0, 12 / len(chosen)), rasterized=True)
     )
-    frame(ax, posterior, _named_tips(posterior, at_tips), float(np.quantile(heights[:, -1], 0.98)))
+    frame(ax, posterior, _named_tips(posterior, at_tips), float(np.quantile(heights[:, -1], 0.98)), False)
     return ax

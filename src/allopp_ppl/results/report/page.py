@@ -6,7 +6,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from allopp_ppl.data.advice import remarks
 from allopp_ppl.results.plots.figures import Figures
-from allopp_ppl.results.words import answer, heights, misfit, trust
+from allopp_ppl.results.words import answer, heights, misfit, questions, trust
 from allopp_ppl.results.words.methods import methods
 from allopp_ppl.runs.convergence import MAIN
 
@@ -23,6 +23,7 @@ def render_report(summary: dict[str, Any], figures: Figures) -> str:
         answer=answer,
         heights=heights,
         misfit=misfit,
+        questions=questions,
         trust=trust,
         methods=methods(summary, len(posterior.data.loci), posterior.shape[1]),
         images={name: figures.data_url(name) for name in figures.available},

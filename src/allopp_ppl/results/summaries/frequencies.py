@@ -84,6 +84,19 @@ def shared_origins(posterior: Posterior) -> dict[str, dict[str, float]]:
     return {one: {other: float((origin[one] == origin[other]).mean()) for other in origin} for one in origin}
 
 
+def origins_within(posterior: Posterior, split: dict[str, list[str]]) -> list[dict[str, Any]]:
+    """For each polyploid whose individuals were taken apart, how many latest hybridizations they have among them."""
+    tips = posterior.polyploids()
+    rows = []
+    for species, names in split.items():
+        if own := [posterior.origin(tips[name][0]) for name in names if name in tips]:
+            count = 1 + (np.diff(np.sort(own, 0), axis=0) > 0).sum(0)
+            rows += [
+                {"species": species, "origins": k, **posterior.chance(count == k)} for k in np.unique(count).tolist()
+            ]
+    return rows
+
+
 def assignments(posterior: Posterior) -> list[dict[str, Any]]:
     """For each polyploid sequence, the probability of each subgenome."""
     tip_of = posterior.trees("tip_of")

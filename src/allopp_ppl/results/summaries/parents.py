@@ -18,7 +18,7 @@ ALTERNATIVES = 4
 RAREST = 0.02
 
 
-def _lineage(relatives: tuple[str, ...], unsampled: bool) -> str:
+def lineage_in_words(relatives: tuple[str, ...], unsampled: bool) -> str:
     if not relatives:
         return "an unsampled diploid"
     if len(relatives) > 4:
@@ -36,7 +36,7 @@ def _told(parents: tuple[Parent, ...], unsampled: Iterator[bool]) -> tuple[str, 
             parts.append((1, f"({words})", lineages))
         else:
             flag = next(unsampled)
-            parts.append((2 * flag, _lineage(parent.relatives, flag), [list(parent.relatives)]))
+            parts.append((2 * flag, lineage_in_words(parent.relatives, flag), [list(parent.relatives)]))
     parts.sort(key=lambda part: part[0])
     return " × ".join(part[1] for part in parts), [lineage for part in parts for lineage in part[2]]
 

@@ -8,11 +8,13 @@ from allopp_ppl.claims.histories import OriginHeights
 from allopp_ppl.claims.precision import Series, ess_and_r_hat
 from allopp_ppl.results.posterior import Posterior, hpd
 from allopp_ppl.results.summaries import frequencies
+from allopp_ppl.results.summaries.ages import Dated, ages
 from allopp_ppl.results.summaries.causes import explained_misfits
 from allopp_ppl.results.summaries.concordance import Concordance, contradicted_constraints
 from allopp_ppl.results.summaries.fit import predictive_checks
 from allopp_ppl.results.summaries.parents import parents
 from allopp_ppl.results.summaries.readings import agreed_clades, doubtful_loci, readings
+from allopp_ppl.results.summaries.sensitivity import prior_sensitivity
 from allopp_ppl.results.summaries.strays import strays
 from allopp_ppl.results.summaries.summary_trees import SummaryTree
 from allopp_ppl.thresholds import AVERAGING_LOCI
@@ -89,7 +91,7 @@ def _has_second_dates(posterior: Posterior) -> bool:
     return bool(posterior.record.get("units")) and not posterior.is_averaged and len(posterior.data.loci) > 1
 
 
-def summary_of(concordance: Concordance, tree: SummaryTree) -> dict[str, Any]:
+def summary_of(concordance: Concordance, tree: SummaryTree, dating: Dated | None) -> dict[str, Any]:
     posterior = concordance.posterior
     summary = {
         "format_version": int(posterior.idata.attrs["format_version"]),
@@ -114,6 +116,14 @@ def summary_of(concordance: Concordance, tree: SummaryTree) -> dict[str, Any]:
     if "hybridizations_prior" in posterior.settings:
         summary["hybridizations"] = frequencies.numbers_of_hybridizations(posterior)
     summary |= _in_other_units(posterior, summary["statistics"])
+    if dating:
+        summary["ages"] = ages(dating)
+    for row in summary["parents"] if "plastid" in summary else ():
+        row["mother"] = summary["plastid"]["mothers"][row["species"]][0]
+    if "split_species" in summary and posterior.taxa.is_network:
+        summary["origins_within_species"] = frequencies.origins_within(posterior, summary["split_species"])
+    if "log_prior" in posterior.groups:
+        summary["prior_sensitivity"] = prior_sensitivity(posterior)
     summary |= {
         "strays": strays(posterior),
         "doubtful_clades": frequencies.doubtful_clades(posterior),

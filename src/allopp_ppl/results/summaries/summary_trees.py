@@ -71,11 +71,11 @@ def _lineage_codes(posterior: Posterior) -> np.ndarray:
     return total[every, posterior.lineage]
 
 
-def species_tree(posterior: Posterior, shown: bool = False) -> SummaryTree:
-    """Heights are at the reference locus, or in the unit in which they are `shown`."""
+def species_tree(posterior: Posterior, unit: Float[np.ndarray, " draw"] | None = None) -> SummaryTree:
+    """Heights are at the reference locus, times each draw's `unit`."""
     taxa = posterior.taxa
     _, kind = classify(posterior, posterior.taxa.is_network)
-    heights = posterior.segment_height * (posterior.unit[:, None] if shown else 1.0)
+    heights = posterior.segment_height * (1.0 if unit is None else unit[:, None])
     codes = clade_codes(posterior.parent, np.arange(taxa.tips))
     allowed = (kind == 0) | ((kind == 0).mean() < DOMINANT)
     draw, tree = _summarise(posterior.tips, posterior.parent, heights[:, : taxa.nodes], codes, allowed)

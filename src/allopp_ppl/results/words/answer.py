@@ -6,8 +6,9 @@ from operator import itemgetter
 from typing import Any
 
 from allopp_ppl.results.summaries.strays import LIKELY
-from allopp_ppl.results.words.heights import HYBRIDIZATION_CAVEAT, height_unit, heights
-from allopp_ppl.results.words.trust import MOST_LINES, trust
+from allopp_ppl.results.words import questions
+from allopp_ppl.results.words.heights import HYBRIDIZATION_CAVEAT, ages, height_unit, heights
+from allopp_ppl.results.words.trust import MOST_LINES, QUICK, trust
 from allopp_ppl.runs.convergence import STATED
 
 CERTAIN = 0.995  # is printed as 1.00
@@ -21,7 +22,7 @@ def _stray(row: dict[str, Any]) -> str:
 
 
 def strays(summary: dict[str, Any]) -> list[str]:
-    if summary["settings"].get("strays") != "on":
+    if summary["settings"].get("strays") != "on" or summary["stopped"] == "quick":
         return []
     likely = [row for row in summary["strays"] if row["probability"] >= LIKELY]
     if not likely:
@@ -81,7 +82,7 @@ def cautions(summary: dict[str, Any]) -> list[str]:
 
 
 def lineage_rates(summary: dict[str, Any]) -> list[str]:
-    if "lineage_rates" not in summary:
+    if "lineage_rates" not in summary or summary["stopped"] == "quick":
         return []
     spread = summary["statistics"]["lineage_sd"]
     low, high = spread["hpd95"]
@@ -121,13 +122,18 @@ def _number(row: dict[str, Any]) -> str:
 def answer(summary: dict[str, Any]) -> str:
     numbers = [row for row in summary.get("hybridizations", []) if row["probability"] >= 1 - CERTAIN]
     sections = {
+        "A FIRST NETWORK, AND NO POSTERIOR": [QUICK] * (summary["stopped"] == "quick"),
         "Parents": parentage(summary) + cautions(summary),
+        "Mothers": questions.mothers(summary),
+        "Origins within a species": questions.origins_within(summary),
+        "Hypotheses": questions.hypotheses(summary),
         "Number of hybridizations": list(map(_number, numbers)),
         "Most probable MUL-tree topologies (a polyploid appears once for each subgenome)": [
             f"p = {row['probability']:.3f}  {row['topology']}" for row in summary["topologies"][:STATED]
         ],
         f"Heights (medians, in substitutions for each site at {height_unit(summary)})": heights(summary)
         + [HYBRIDIZATION_CAVEAT] * ("networks" in summary),
+        "Ages (million years)": ages(summary),
         "Rates along lineages": lineage_rates(summary),
         "Stray sequences": strays(summary),
         "Can it be trusted?": trust(summary),

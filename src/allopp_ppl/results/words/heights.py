@@ -4,8 +4,10 @@ from collections.abc import Callable
 from itertools import groupby
 from typing import Any
 
+from allopp_ppl.dating import in_words
 from allopp_ppl.errors import listing
 
+FEWEST_AGREEING = 30  # draws
 HYBRIDIZATION_CAVEAT = (
     "The data say little about a hybridization's height beyond its two bounds: it is older than any split among its "
     "polyploids, and younger than the points where its parents left their sampled relatives."
@@ -94,3 +96,25 @@ def heights(summary: dict[str, Any]) -> list[str]:
             species_of.setdefault((ORIGINS[0 in steps, len(steps) > 1], said), []).append(species)
     origins = [f"{title.format(listing(names))}: {said}" for (title, said), names in species_of.items()]
     return [f"Root: {estimate(summary, 'root_height')}", *origins, *_about_dates(summary)]
+
+
+def ages(summary: dict[str, Any]) -> list[str]:
+    """By stated ages. Dates by a fixed rate stand beside the heights."""
+    if not summary.get("stated_ages"):
+        return []
+    found = summary["ages"]
+    told = "{:.3g}".format
+    lines = [f"Root: {_range(found['root'], False, told)}"]
+    for row in found["origins"]:
+        title = ORIGINS[not row["step"], False].format(row["species"])
+        lines.append(f"{title}: {_range(row, row['only_bounded'], told)}")
+    lines.append(f"Substitutions for each site and year at the average locus: {_range(found['rate'], False, told)}")
+    lines.append(
+        f"These follow from {' and '.join(map(in_words, summary['stated_ages']))}. Every clade's age is in ages.tsv."
+    )
+    if found["effective_draws"] < FEWEST_AGREEING:
+        lines.append(
+            f"Those statements CONTRADICT one another, given the sequences: only about {found['effective_draws']:.0f} draws agree "
+            "with them all. Do not rely on these ages. Widen the statements, or drop one."
+        )
+    return list(dict.fromkeys(lines))

@@ -6,10 +6,12 @@ from typing import Any
 
 from allopp_ppl.claims.precision import r_hat_limit
 from allopp_ppl.configuration.choice import model_in_words
+from allopp_ppl.dating import in_words
 from allopp_ppl.errors import listing
 from allopp_ppl.model.priors import Priors
 from allopp_ppl.results.summaries.strays import likely_strays
 from allopp_ppl.results.words.heights import height_unit
+from allopp_ppl.results.words.trust import QUICK
 
 ALWAYS_TOLD = ("preset", "eta", "lambda", "clock_rate", "extra")
 
@@ -46,6 +48,13 @@ def _priors(summary: dict[str, Any]) -> Iterator[str]:
             yield f"The prior had the extra factors of {extra}."
     if "lineage_rates" in summary:
         yield "Each lineage of the species history had a lognormal rate, shared by all loci, whose spread was inferred."
+    if "plastid" in summary:
+        yield (
+            f"Mothers were inferred from {summary['plastid']['locus']}, given the nuclear network, with a θ of "
+            f"{summary['plastid']['theta_share']:g} times the nuclear one."
+        )
+    if stated := summary.get("stated_ages"):
+        yield f"Dates follow from lognormal priors with 95% of their mass on {' and '.join(map(in_words, stated))}."
     if units := summary.get("units"):
         yield (
             f"Dates assume a mutation rate of {units['mutation_rate']:g} for each site and generation at {height_unit(summary)}, "
@@ -87,4 +96,6 @@ def _fit(summary: dict[str, Any]) -> Iterator[str]:
 
 
 def methods(summary: dict[str, Any], loci: int, draws: int) -> str:
+    if summary["stopped"] == "quick":
+        return f"This is no analysis to publish. {QUICK}"
     return " ".join([*_model(summary, loci), *_priors(summary), *_sampling(summary, draws), *_fit(summary)])

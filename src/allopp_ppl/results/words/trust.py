@@ -5,6 +5,7 @@ from typing import Any
 from allopp_ppl.claims.precision import r_hat_limit
 from allopp_ppl.errors import listing
 from allopp_ppl.results.summaries.readings import AGREED
+from allopp_ppl.results.summaries.sensitivity import is_notable
 from allopp_ppl.results.words.misfit import contradictions, fit
 
 STOPS = {
@@ -27,6 +28,10 @@ GO_ON = (
     "Do not rely on these figures yet. To go on, repeat the command with --resume, and more --max-time or --draws if you set "
     "those. If R-hat stays high, the chains favour different histories: compare their traces, and look for paralogues with "
     "`allopp check`."
+)
+QUICK = (
+    "It was joined from distances, for 20 bootstrap replicates of the loci. Each p is only their share, and the heights are "
+    "guesses. Run without --quick for an answer to rely on."
 )
 STUCK = (
     "Rely only on what all chains agree on. The probabilities above pool the chains, and say nothing of which is right. Mend the "
@@ -86,6 +91,8 @@ def disagreement(summary: dict[str, Any]) -> list[str]:
 
 
 def trust(summary: dict[str, Any]) -> list[str]:
+    if summary["stopped"] == "quick":
+        return [f"Not yet. {QUICK}"]
     check = summary["convergence"]
     target = summary["settings"]["target_ess"]
     r_hat = "undefined" if check["r_hat"] is None else f"{check['r_hat']:.3f}"
@@ -107,6 +114,11 @@ def trust(summary: dict[str, Any]) -> list[str]:
         lines += disagreement(summary) if is_stuck and "readings" in summary else []
         lines += doubts(summary)
     lines += contradictions(summary) + fit(summary)
+    for row in filter(is_notable, summary.get("prior_sensitivity", []) * summary["converged"]):
+        size = f"{row['shift']:+.2f}" + f" {row['unit']}" * (row["unit"] != "probability")
+        lines.append(
+            f"The prior on {row['prior']} bears on {row['figure']}: twice its weight would move that by {size}."
+        )
     if summary["settings"]["prior_only"]:
         lines.append("The sequences were ignored: all of this is the prior.")
     odd = [row for row in summary.get("predictive_checks", []) if row["stands_out"]]

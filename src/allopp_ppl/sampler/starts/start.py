@@ -25,7 +25,8 @@ from allopp_ppl.moves.hmc.hmc import to_blocks
 from allopp_ppl.moves.state import State, Tally, evaluate
 from allopp_ppl.sampler import adaptation
 from allopp_ppl.sampler.starts import clustering
-from allopp_ppl.sampler.starts.joining import species_history
+from allopp_ppl.sampler.starts.earlier import Earlier, with_known_distances, with_known_tips
+from allopp_ppl.sampler.starts.joining import SHRINK, species_history
 from allopp_ppl.sampler.starts.phasing import between, distances_of, phase
 from allopp_ppl.sampler.starts.rate_correction import clocklike
 from allopp_ppl.sampler.starts.suspicion import suspects
@@ -58,7 +59,15 @@ def _scenario(network: Network) -> int:
     return 2 if one == other else 1 if one == network.up[other] or other == network.up[one] else 0
 
 
-def draw_start(rng: np.random.Generator, model: Model, data: Dataset, loci: Loci) -> Start:
+def draw_start(
+    rng: np.random.Generator,
+    model: Model,
+    data: Dataset,
+    loci: Loci,
+    earlier: Earlier | None = None,
+    jitters: bool = True,
+) -> Start:
+    """With `jitters`, noise on the distances sets starts further apart than the bootstrap does."""
     spec = model.spec
     priors = model.priors
     taxa = model.spec.taxa
@@ -68,6 +77,8 @@ def draw_start(rng: np.random.Generator, model: Model, data: Dataset, loci: Loci
     distances = distances_of(data, spec, loci.species)
     distances = distances._replace(weight=distances.weight * rng.exponential(size=(len(data.loci), 1, 1)))
     tip_of = phase(rng, spec, distances, loci.individual, loci.species)
+    if earlier:
+        tip_of = with_known_tips(earlier, tip_of, loci.individual, taxa.species_of_tip)
     mean, mass = between(tip_of, taxa.tips, distances.distance, distances.weight)
 
     # Join the subgenomes into a species history.
@@ -75,8 +86,10 @@ def draw_start(rng: np.random.Generator, model: Model, data: Dataset, loci: Loci
     if spec.infer_hybridizations:
         allowed = set((1 + np.flatnonzero(number_prior(taxa, priors.number_of_hybridizations))).tolist())
     corrected = clocklike(mean, taxa.outgroups) if taxa.lineage_rates else mean
+    if earlier:
+        corrected = with_known_distances(earlier.meetings, corrected) / SHRINK
     for attempt in range(ATTEMPTS):  # ever more noise, until the prior allows the scenario and the constraints are met
-        noise = rng.normal(0, 0.03 * (1 + attempt), mean.shape)
+        noise = rng.normal(0, 0.03 * (attempt + (jitters and not earlier)), mean.shape)
         noisy = corrected * np.exp(np.clip(noise + noise.T, -2, 2))
         network = species_history(rng, taxa, noisy, mass, allowed)
         if network is not None and (priors.scenarios is None or priors.scenarios[_scenario(network)] > 0):
@@ -92,16 +105,22 @@ def draw_start(rng: np.random.Generator, model: Model, data: Dataset, loci: Loci
     # Give it population sizes, and cluster each locus into a gene tree that fits within it.
     parent = network.parent
     height = network.height[: taxa.nodes]
-    eta = near(0.15 * np.median(height[taxa.tips :]), spread=0.5)
+    eta = np.asarray(earlier.eta) if earlier else near(0.15 * np.median(height[taxa.tips :]), spread=0.5)
     theta = near(np.where(network.up >= taxa.nodes, eta, 2 * eta), taxa.segments)
-    history = History(network.up, network.lineage, network.height, theta, near(4 * eta, taxa.tips))  # type: ignore[arg-type]
+    theta_tip = near(4 * eta, taxa.tips)
+    apart = distances.distance
+    if earlier:
+        theta_tip = np.where(np.isnan(earlier.theta_tip), theta_tip, earlier.theta_tip)
+        apart = np.array(list(map(with_known_distances, earlier.coalescences, apart)))
+        distances = distances._replace(rate=np.where(np.isnan(earlier.rate), distances.rate, earlier.rate))
+    history = History(network.up, network.lineage, network.height, theta, theta_tip)  # type: ignore[arg-type]
     if taxa.lineage_rates:
         history = history._replace(rate=near(1.0, taxa.segments, spread=LINEAGE_SD)[network.lineage])  # type: ignore[arg-type]
     floor = clustering.meeting_heights(parent, height)
     size = (loci.individual >= 0).sum(1)
     trees = [
         clustering.gene_tree(rng, distance[:k, :k], weight[:k, :k], floor[np.ix_(tips[:k], tips[:k])], float(eta), n)
-        for distance, weight, tips, k in zip(distances.distance, distances.weight, tip_of, size, strict=True)
+        for distance, weight, tips, k in zip(apart, distances.weight, tip_of, size, strict=True)
     ]
     children, heights = (np.stack(parts) for parts in zip(*trees, strict=True))
     deviate = np.zeros((len(size), (2 * n - 1) * spec.uses("clock_sd")))

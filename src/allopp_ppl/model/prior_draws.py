@@ -5,11 +5,15 @@ from itertools import combinations
 
 import numpy as np
 
+from allopp_ppl.errors import InputError
 from allopp_ppl.model import network_counts
+from allopp_ppl.trees.clades import tips_below
+from allopp_ppl.trees.constraints import breaks
 from allopp_ppl.trees.network import Builder, Network, Strands
 from allopp_ppl.trees.taxa import Taxa
 
 EXTINCTION = 0.8
+MOST_REJECTIONS = 20_000
 Rng = np.random.Generator
 
 
@@ -87,6 +91,25 @@ def events(rng: Rng, taxa: Taxa, rate: float, hybridizations: int) -> Network:
         census = network_counts.after(census, event)
         hybridizations = hybridizations - (event.leg > 0)
     return network
+
+
+def constrained_history(
+    rng: Rng, taxa: Taxa, prior: str, rate: float, hybridizations: int, scenarios: Sequence[float] | None = None
+) -> Network:
+    """From any of the three priors, until the constraints are met."""
+    for _ in range(MOST_REJECTIONS):
+        if prior == "yule":
+            network = yule(rng, taxa, rate)
+        elif prior == "birth-death":
+            network = birth_death(rng, taxa, rate, scenarios)
+        else:
+            network = events(rng, taxa, rate, hybridizations)
+        if (
+            not taxa.constraints
+            or not breaks(taxa.constraints, taxa.species_of_tip, tips_below(network.parent[None])).any()
+        ):
+            return network
+    raise InputError("The prior meets these constraints too seldom to draw from it directly. Drop some of them.")
 
 
 def draw_rates(rng: Rng, network: Network, spread: float) -> None:
