@@ -23,6 +23,7 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # several proce
 
 import jax
 import numpy as np
+from processes import ALLOPP, measure
 
 import allopp_ppl as allopp
 from allopp_ppl.configuration.choice import choose_model
@@ -77,7 +78,10 @@ def time_one_core(folder: Path) -> float:
 def check_reference() -> tuple[str, bool]:
     reference = json.loads((SAMPLES / "reference" / f"{REFERENCE}.json").read_text())
     folder = SAMPLES / REFERENCE.partition(".")[0]
-    result = allopp.run(folder, chains=16, target_ess=600, seed=1, predictive=False, progress=False, **on_device())
+    flags = f"{reference['flags']} --chains 16 --target-ess 600 --seed 1 --no-predictive --batch --device {on_device()['device']}"
+    with tempfile.TemporaryDirectory() as out:
+        measure(*ALLOPP, "run", folder, "--out", out, *flags.split())
+        result = allopp.load_result(out)
     scores = z_scores(result, reference)
     worst = max(scores, key=lambda name: abs(scores[name]))
     words = f"{REFERENCE}: {len(scores)} figures, of which {worst} is furthest from BEAST's, at z = {scores[worst]:.1f}"

@@ -111,6 +111,10 @@ NAMES = {  # for each locus, and the individuals, species and ploidies that they
         ],
         {("abcX012_103", 4), ("defX002_7", 2)},
     ),
+    "Captus": (
+        lambda k: [f"{name} [query=ref-gene{k}] [hit=00]" for name in ("Aus_bus__00", "Aus_bus__01", "Aus_cus")],
+        {("Aus_bus", 4), ("Aus_cus", 2)},
+    ),
     "HybPhaser": (lambda k: ["plant7_to_cladeA", "plant7_to_cladeB", "herb2"], {("plant7", 4), ("herb2", 2)}),
     "BPP": (lambda k: [f"seq{3 * k}^ind3", f"seq{3 * k + 1}^ind3", f"seq{3 * k + 2}^out1"], {("ind3", 4), ("out1", 2)}),
     "PURC": (

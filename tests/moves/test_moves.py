@@ -51,8 +51,8 @@ CASES = {
         by_path=True,
     ),
     "constrained": Case(
-        [2, 2, 2, 2, 2, 4, 4],
-        {"lineage_rates": "on", "outgroup": ["a", "b"], "clade": "c,d"},
+        [2, 2, 2, 2, 4, 4],
+        {"lineage_rates": "on", "outgroup": "a", "clade": "b,c"},
         ["gtr+g4", "hky"],
         Design(1, 0.2),
         "hop|slide, carry|interchange.*|split or merge|birth.*|hmc|recoalesce|origin.*",
@@ -76,6 +76,7 @@ BATCHES = {
     "tiny batch": CASES["tiny"]._replace(moves="stray outgroup|origin", batched=True),
 }
 CASES |= BATCHES
+SLOW = (*BATCHES, "constrained")  # to run, or to draw from by rejection
 HAS_HASTINGS_TERM = [
     "hmc",
     "exchange",
@@ -124,7 +125,7 @@ def z_scores(case, replicates, move, **wrong):
 
 
 def parameters(moves, long_only=()):
-    sizes = [("nested", QUICK, []), *((case, QUICK if case in BATCHES else LONG, [pytest.mark.long]) for case in CASES)]
+    sizes = [("nested", QUICK, []), *((case, QUICK if case in SLOW else LONG, [pytest.mark.long]) for case in CASES)]
     return [
         pytest.param(case, replicates, move, marks=[*marks, pytest.mark.xdist_group(case)])
         for case, replicates, marks in sizes

@@ -11,7 +11,7 @@ from allopp_ppl.data.table.matching import without_locus, without_marks
 SEPARATOR = r"[_.|@:;=-]"
 ALLELE_MARK = rf"{SEPARATOR}+(?:(?i:allele|haplotype|hap|phase){SEPARATOR}?\w{{1,3}}|[ah][0-9])$"
 WORD_MARK = re.compile(
-    rf"{ALLELE_MARK}|_to_\w+$|{SEPARATOR}+(?i:(?:clone|copy|cluster|paralog(?:ue)?|homo?eolog(?:ue)?|contig|seq){SEPARATOR}?\w{{1,3}}|main|[a-z])$"
+    rf"{ALLELE_MARK}|_to_\w+$|__\d\d$|{SEPARATOR}+(?i:(?:clone|copy|cluster|paralog(?:ue)?|homo?eolog(?:ue)?|contig|seq){SEPARATOR}?\w{{1,3}}|main|[a-z])$"
 )
 GLUED_MARK = re.compile(r"(?<=\d)[A-Za-z]$")
 NUMBER_MARK = re.compile(rf"{SEPARATOR}+c?[0-9]{{1,2}}$")

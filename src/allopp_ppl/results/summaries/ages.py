@@ -116,7 +116,7 @@ def ages(dating: Dated) -> dict[str, Any]:
 
 
 def age_rows(found: dict[str, Any]) -> list[list[Any]]:
-    """As a table, with its header."""
+    """As a table, with its header. Only an origin has bounds."""
     named = [
         ("root", "", 1.0, found["root"]),
         *(("clade", row["clade"], row["probability"], row) for row in found["clades"]),
@@ -125,5 +125,5 @@ def age_rows(found: dict[str, Any]) -> list[list[Any]]:
             for row in found["origins"]
         ),
     ]
-    header = ["of", "species", "probability", "median", "hpd95_low", "hpd95_high"]
-    return [header, *([*words, row["median"], *row["hpd95"]] for *words, row in named)]
+    header = ["of", "species", "probability", "median", "hpd95_low", "hpd95_high", "at_least", "at_most"]
+    return [header, *([*words, row["median"], *row["hpd95"], *map(row.get, header[-2:])] for *words, row in named)]

@@ -134,12 +134,14 @@ def mothers(posterior: Posterior, plastid: Locus, theta_share: float, seed: int)
 
     of_latest = {name: table() for name in posterior.polyploids()}
     of_sequences = [(table(), table()) for _ in plastid.samples]
+    unsampled = set()
     for k, network in enumerate(networks):
         for name, tips in posterior.polyploids().items():
             lineage = network.origin(int(tips[0]))
             taken = np.array(network.legs(lineage))[legs[k, :, network.hybridizations.index(lineage)]]
             for parent in parentage(taxa, network, posterior.species_of_tips, name).parents:
                 of_latest[name][parent.lineage][k] += (taken == parent.leg).mean()
+                unsampled |= {parent.lineage} if parent.parents and len(parent.lineage) > 1 else set()
         passes = legs_taken(taxa, network)[tip_of[k]]
         is_maternal = ((passes < 0) | (passes == legs[k][:, None, :])).all(2)
         for column, sample in enumerate(plastid.samples):
@@ -153,11 +155,18 @@ def mothers(posterior: Posterior, plastid: Locus, theta_share: float, seed: int)
     for sample, (_, away) in zip(plastid.samples, of_sequences, strict=True):
         if (chance := float(sum(own.mean() for own in away.values()))) >= RAREST:
             strays.append({**sample._asdict(), "probability": chance, "nearest": _ranked(away)[0]["lineage"]})
-    sampled = {sample.species for sample in plastid.samples}
+    donors = {}
+    for name in of_latest:
+        own = [both for sample, both in zip(plastid.samples, of_sequences, strict=True) if sample.species == name]
+        shares = table()
+        for lineage, share in (item for both in own for each in both for item in each.items()):
+            shares[lineage] += share / len(own)
+        donors[name] = _ranked(shares)
     return {
         "locus": plastid.name,
         "theta_share": theta_share,
         "mothers": {name: _ranked(own) for name, own in of_latest.items()},
-        "without_sequence": [name for name in of_latest if name not in sampled],
+        "nearest_diploids": donors,
+        "unsampled_polyploids": sorted(map(list, unsampled)),
         "strays": sorted(strays, key=lambda row: -row["probability"]),
     }

@@ -5,6 +5,7 @@ from math import exp
 from operator import itemgetter
 from typing import Any
 
+from allopp_ppl.errors import listing
 from allopp_ppl.results.summaries.parents import lineage_in_words
 from allopp_ppl.results.summaries.strays import LIKELY
 
@@ -19,24 +20,36 @@ def _alternatives(said: list[str]) -> str:
     return said[0] + (f" (or {'; or '.join(said[1:])})" if said[1:] else "")
 
 
+def _strays(plastid: dict[str, Any]) -> list[str]:
+    """The individuals of a species that are alike in this share a line."""
+    groups: dict[tuple[str, str], list[dict[str, Any]]] = {}
+    for row in plastid["strays"]:
+        if row["probability"] >= LIKELY:
+            groups.setdefault((row["species"], _named(row["nearest"])), []).append(row)
+    return [
+        f"The plastid of {species} ({listing([row['individual'] for row in rows])}) is nearest to {nearest}, and cannot have come "
+        f"down this network, p = {min(row['probability'] for row in rows):.2f}. That may be capture, a swapped label, or an origin "
+        "that the nuclear loci have missed. The network does not rest on it."
+        for (species, nearest), rows in groups.items()
+    ]
+
+
 def mothers(summary: dict[str, Any]) -> list[str]:
+    """Whose plastid a polyploid has is the surer fact, since it does not hang on the order of its hybridizations."""
     if not (plastid := summary.get("plastid")):
         return []
+
+    def told(row: dict[str, Any], is_parent: bool) -> str:
+        is_polyploid = is_parent and row["lineage"] in plastid["unsampled_polyploids"]
+        name = f"a polyploid from {' and '.join(row['lineage'])}" if is_polyploid else _named(row["lineage"])
+        return f"{name}, p = {row['probability']:.2f}"
+
     lines = []
     for species, rows in plastid["mothers"].items():
-        said = _alternatives([f"{_named(row['lineage'])}, p = {row['probability']:.2f}" for row in rows[:3]])
-        lacks = species in plastid["without_sequence"]
-        lines.append(
-            f"The mother of {species} is {said}" + (". It has no plastid sequence of its own." if lacks else "")
-        )
-    polyploids = plastid["mothers"].keys()
-    return lines + [
-        f"The plastid of {row['individual']} ({row['species']}) fits {'no parent' if row['species'] in polyploids else 'another species'}"
-        f", p = {row['probability']:.2f}: it is nearest to {_named(row['nearest'])}. That may be capture, or a swapped label. The network "
-        "does not rest on it."
-        for row in plastid["strays"]
-        if row["probability"] >= LIKELY
-    ]
+        donors = [told(row, False) for row in plastid["nearest_diploids"][species][:3]]
+        fact = f"has the plastid of {_alternatives(donors)}" if donors else "has no plastid sequence of its own"
+        lines.append(f"{species} {fact}. Its mother is {_alternatives([told(row, True) for row in rows[:3]])}.")
+    return lines + _strays(plastid)
 
 
 def origins_within(summary: dict[str, Any]) -> list[str]:
