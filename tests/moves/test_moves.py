@@ -76,7 +76,6 @@ BATCHES = {
     "tiny batch": CASES["tiny"]._replace(moves="stray outgroup|origin", batched=True),
 }
 CASES |= BATCHES
-SLOW = (*BATCHES, "constrained")  # to run, or to draw from by rejection
 HAS_HASTINGS_TERM = [
     "hmc",
     "exchange",
@@ -125,7 +124,7 @@ def z_scores(case, replicates, move, **wrong):
 
 
 def parameters(moves, long_only=()):
-    sizes = [("nested", QUICK, []), *((case, QUICK if case in SLOW else LONG, [pytest.mark.long]) for case in CASES)]
+    sizes = [("nested", QUICK, []), *((case, QUICK if case in BATCHES else LONG, [pytest.mark.long]) for case in CASES)]
     return [
         pytest.param(case, replicates, move, marks=[*marks, pytest.mark.xdist_group(case)])
         for case, replicates, marks in sizes

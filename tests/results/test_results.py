@@ -267,3 +267,9 @@ def test_an_export_has_one_set_of_labels_and_loses_no_sequence(wheat, tmp_path):
 def test_a_name_of_any_length_or_script_stays_legible():
     assert legible("Arabidopsis_" * 9 + "kamchatica").endswith("kamchatica") and len(legible("x" * 200)) == LONGEST
     assert legible("Ψ Щавель") == "Ψ Щавель" and legible("\U000f0000") == "U+F0000"
+
+
+def test_a_result_outlasts_its_file(demo, demo_copy):
+    result = allopp.load_result(demo_copy)
+    (demo_copy / "posterior.nc").unlink()
+    assert result.to_dict() == demo.to_dict()

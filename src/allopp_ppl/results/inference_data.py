@@ -179,8 +179,10 @@ def read_netcdf(path: Path) -> xr.DataTree:
             f"{path}: there is no such file. Give the folder that `allopp run` wrote, or finish that run with --resume."
         )
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as stored:
-            idata = stored.load()
+        with xr.open_datatree(path, engine="h5netcdf") as idata:
+            # One by one: `DataTree.load` passes over a variable that has the name of a group, as `posterior` has.
+            for variable in (each for group in idata.subtree for each in group.variables.values()):
+                variable.load()
         version = int(idata.attrs["format_version"])
         json.loads(idata.attrs["run"])
     except Exception as error:  # HDF5 raises many kinds for a damaged file

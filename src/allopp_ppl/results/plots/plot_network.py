@@ -25,6 +25,7 @@ from allopp_ppl.results.plots.plot_trees import (
     tip_colour,
 )
 from allopp_ppl.results.posterior import Posterior
+from allopp_ppl.results.summaries.strays import LIKELY
 from allopp_ppl.results.summaries.summary_trees import SummaryTree
 from allopp_ppl.trees.network import Network
 
@@ -73,7 +74,7 @@ def _colour(subgenomes: int) -> str:
     return BY_SUBGENOMES[min(subgenomes, len(BY_SUBGENOMES)) - 1]
 
 
-def _legend(ax: Axes, posterior: Posterior, counts: set[int]) -> None:
+def _legend(ax: Axes, posterior: Posterior, counts: set[int], has_mothers: bool) -> None:
     key = {f"{count} subgenomes" if count > 1 else "diploid": _colour(count) for count in sorted(counts)}
     key |= (
         {"diploid parent": BLUE}
@@ -85,7 +86,7 @@ def _legend(ax: Axes, posterior: Posterior, counts: set[int]) -> None:
     handles.append(
         Line2D([], [], marker="D", ls="", color=ORANGE, mec=INK, label="hybridization (height only loosely bounded)")
     )
-    if "plastid" in posterior.record:
+    if has_mothers:
         handles.append(Line2D([], [], ls="", label=f"♀ the mother, where p ≥ {LIKELY_MOTHER}"))
     if posterior.taxa.lineage_rates:
         handles.append(Line2D([], [], color=INK, lw=3, label="width, and [number]: relative rate"))
@@ -103,10 +104,12 @@ def _legend(ax: Axes, posterior: Posterior, counts: set[int]) -> None:
 def _maternal_legs(posterior: Posterior, network: Network) -> set[int]:
     """Those that are likely. Two parents that have one name cannot be told apart."""
     legs = set()
-    for name, (mother, *_) in posterior.record.get("plastid", {}).get("mothers", {}).items():
+    plastid = posterior.record.get("plastid", {})
+    in_doubt = {row["species"] for row in plastid.get("strays", ()) if row["probability"] >= LIKELY}
+    for name, (mother, *_) in plastid.get("mothers", {}).items():
         parents = parentage(posterior.taxa, network, posterior.species_of_tips, name).parents
         named = [parent.leg for parent in parents if list(parent.lineage) == mother["lineage"]]
-        if len(named) == 1 and mother["probability"] >= LIKELY_MOTHER:
+        if len(named) == 1 and mother["probability"] >= LIKELY_MOTHER and name not in in_doubt:
             legs.add(named[0])
     return legs
 
@@ -170,6 +173,6 @@ def plot_network(posterior: Posterior, tree: SummaryTree, ax: Axes) -> Axes:
         interval_bar(ax, origin.interval, row[origin.lineage], ORANGE)
         ax.plot(origin.height, row[origin.lineage], "D", color=ORANGE, mec=INK, ms=6, zorder=5)
     frame(ax, posterior, labels, max(tree.interval.max(), tree.height[-1]))
-    _legend(ax, posterior, {len(network.strands(lineage)) for lineage in row})
+    _legend(ax, posterior, {len(network.strands(lineage)) for lineage in row}, bool(maternal))
     label_supports(ax, marks)
     return ax
