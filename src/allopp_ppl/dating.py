@@ -50,6 +50,8 @@ def stated_ages(root_age: Any, rate_range: Any, ages: Ages | None) -> list[State
     statements = [{"of": kind, **_interval(flag, bounds)} for kind, flag, bounds in flags if bounds is not None]
     try:
         table = ages if isinstance(ages, Mapping | None) else tomllib.loads(Path(ages).read_text("utf-8-sig"))
+        if table is not None and not table:
+            raise InputError("it states no age.")
         statements += _from_table(table or {})
     except (OSError, ValueError, RecursionError) as error:
         raise InputError(f"{'ages' if isinstance(ages, Mapping) else ages}: {error} See docs/ages.md.") from None
