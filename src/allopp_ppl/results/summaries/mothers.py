@@ -100,7 +100,7 @@ def _sampled(
         compiled = compile_once(
             partial(_chains, taxa), arguments, f"plastid {taxa}", jax.local_devices(backend="cpu")[:1]
         )
-        return [np.hstack(np.asarray(each)[ROUNDS // 2 :, :, :: len(CYCLE)]) for each in compiled(*arguments)]
+        return [np.hstack(list(np.asarray(each)[ROUNDS // 2 :, :, :: len(CYCLE)])) for each in compiled(*arguments)]
 
 
 def _ranked(shares: dict[tuple[str, ...], np.ndarray]) -> list[dict[str, Any]]:
