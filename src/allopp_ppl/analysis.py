@@ -16,9 +16,11 @@ import numpy as np
 from allopp_ppl.configuration.choice import choose_model
 from allopp_ppl.configuration.constraints import backbone_remarks
 from allopp_ppl.configuration.priors_file import resolve_priors
+from allopp_ppl.configuration.reads import doubts_about_reads, readings_for
 from allopp_ppl.data.advice import remarks
-from allopp_ppl.data.dataset import Dataset
+from allopp_ppl.data.dataset import PHASED, Dataset
 from allopp_ppl.data.load import CHOICES, chosen_from, load
+from allopp_ppl.data.reads.haplotypes import with_haplotypes
 from allopp_ppl.errors import InputError
 from allopp_ppl.model.prior_terms import log_priors
 from allopp_ppl.options import described, taken_for
@@ -40,6 +42,7 @@ if TYPE_CHECKING:
 
 LIBRARIES = ("allopp-ppl", "jax", "numpyro", "dendropy", "arviz-stats", "numpy")
 PRIOR_DRAWS = 1000
+HAPLOTYPE_DRAWS = 100
 
 
 def _record(engine: Engine, settings: Settings, described: dict[str, Any], is_calibrated: bool) -> dict[str, Any]:
@@ -95,6 +98,25 @@ def _prior_draws(driver: Driver, seed: int, deadline: float, interrupts: Interru
         return prior.kept_draws()
 
 
+def _haplotypes(driver: Driver, draws: dict[str, np.ndarray]) -> Any:
+    """From further sweeps, which are no part of the run. Their subgenomes are named together with those of its `draws`."""
+    from allopp_ppl.results.inference_data import aligned
+    from allopp_ppl.results.summaries.subgenome_bases import tallied
+
+    engine = driver.engine
+    chains = driver.chains
+    blocks = [draws]
+    held: list[Any] = []
+    for _ in range(-(-HAPLOTYPE_DRAWS // len(chains))):
+        chains, block = engine.advance(chains, driver.position.warmup, 1, 1)
+        blocks.append(block)
+        held.append([chain.state.haplotypes for chain in chains])
+    taxa = engine.model.spec.taxa
+    every = {name: np.concatenate([each[name] for each in blocks], 1) for name in block if not name.startswith("gene")}
+    tip_of = aligned(taxa, every)["tip_of"][:, -len(held) :]
+    return tallied(taxa, engine.data, np.concatenate(held), np.concatenate(tip_of.swapaxes(0, 1)))
+
+
 def _result(driver: Driver, stopped: str, deadline: float, interrupts: Interrupts) -> "Result":
     """After an interrupt, whatever is not needed for the answer is left out."""
     # Imported late, so that sampling starts sooner.
@@ -114,6 +136,8 @@ def _result(driver: Driver, stopped: str, deadline: float, interrupts: Interrupt
         driver.engine, settings, driver.identity["settings"], driver.is_calibrated
     )
     idata = build(spec, data, draws, record, prior, log_priors(driver.engine.model, draws))
+    if data.unphased and not is_interrupted and not settings.prior_only:
+        idata["haplotypes"] = _haplotypes(driver, draws)
     if data.plastid and not is_interrupted and not settings.prior_only:
         from allopp_ppl.results.summaries.mothers import mothers
 
@@ -188,11 +212,17 @@ def analyse(data: Dataset, settings: Settings, began: float, interrupts: Interru
     deadline = began + (np.inf if settings.max_time is None else settings.max_time)
 
     # A resumed run keeps the model and the chains that it was started with.
+    priors = resolve_priors(settings.priors)
+    readings = readings_for(data, settings, priors.preset)
     checkpoint = Path(settings.out, folder.CHECKPOINT) if settings.out is not None and settings.resume else None
     if checkpoint and (checkpoint / storage.STATE_FILE).exists():
         started = storage.read_checkpoint(checkpoint)[0]["identity"]["settings"]
         settings = replace(format_1.as_started(settings, started), chains=settings.chains or started["chains"])
-    engine = Engine(choose_model(data, settings, resolve_priors(settings.priors)), data, settings)
+        if settings.reads in (None, "auto"):
+            readings = dict.fromkeys(readings, PHASED)
+            readings |= {(species, name): reading for species, name, reading in started.get("unphased", [])}
+    haplotypes = with_haplotypes(data, readings)
+    engine = Engine(choose_model(haplotypes, settings, priors), haplotypes, settings)
     if settings.start_from is not None:
         engine.earlier = _earlier(engine, Path(settings.start_from))
 
@@ -206,8 +236,8 @@ def analyse(data: Dataset, settings: Settings, began: float, interrupts: Interru
         resuming = folder.will_resume(place, settings.resume, settings.overwrite)
 
         of_backbone = backbone_remarks(engine.model.spec.taxa, list(engine.model.species), settings)
-        of_time = [f"Warning: {line}" for line in too_long(engine.model.spec, data, settings)]
-        for line in (repr(data), *remarks(data), *of_backbone, *of_time):
+        doubts = doubts_about_reads(data, settings, readings) + too_long(engine.model.spec, haplotypes, settings)
+        for line in (repr(data), *remarks(data), *of_backbone, *(f"Warning: {line}" for line in doubts)):
             progress.say(line)
         if settings.quick:
             result = _quick_result(engine, settings)

@@ -93,13 +93,16 @@ def check(
     **options: Any,
 ) -> int:
     from allopp_ppl.configuration.preflight import preflight
-    from allopp_ppl.data.advice import description, remarks
+    from allopp_ppl.data.advice import description, reads_table, remarks
 
     loaded = allopp.load(data, **taken_for(allopp.load, options))
     _print(json.dumps(loaded.to_dict()) if as_json else description(loaded, verbose) + "\n")
     for line in remarks(loaded, verbose):
         _print(line, as_json)
-    for line in preflight(loaded, _settings(options)):
+    readings, forecast = preflight(loaded, _settings(options))
+    if not as_json:
+        _print(f"\n{reads_table(loaded, readings, verbose)}\n")
+    for line in forecast:
         _print(line, as_json)
     return 0
 

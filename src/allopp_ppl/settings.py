@@ -11,7 +11,16 @@ import allopp_ppl  # noqa: F401  (an annotation names its `Priors`)
 from allopp_ppl.dating import Statement, stated_ages
 from allopp_ppl.errors import InputError
 from allopp_ppl.options import Option, check_number, check_options
-from allopp_ppl.thresholds import AVERAGING_LOCI, ESS_A_CHAIN, LINEAGE_RATE_LOCI, STRAY_LOCI, superchain_size
+from allopp_ppl.thresholds import (
+    AVERAGING_LOCI,
+    ESS_A_CHAIN,
+    FLOW_LOCI,
+    LINEAGE_RATE_LOCI,
+    MOST_FLOWS,
+    READING_LOCI,
+    STRAY_LOCI,
+    superchain_size,
+)
 
 FIGURE_FORMATS = ("pdf", "svg", "png")
 TWO_CLOCKS = (
@@ -65,7 +74,10 @@ RATE_RANGE = Option(
 )
 AGES = Option("a TOML file, or in Python a dictionary, with the ages of any clades and origins", "FILE", RUNNING)
 HYPOTHESIS = Option(
-    'give the Bayes factor of "z = a x b", or of one origin, as in "y & z"', "TEXT", RUNNING, repeated=True
+    'give the Bayes factor of "z = a x b", of one origin, as in "y & z", or of a flow, as in "e > d"',
+    "TEXT",
+    RUNNING,
+    repeated=True,
 )
 
 
@@ -94,6 +106,24 @@ class Settings:
             None,
             MODEL,
             ("on", "off"),
+        ),
+    ] = None
+    gene_flow: Annotated[
+        int | str | None,
+        Option(
+            f"the number of flows of genes between lineages; by default infer for a network of {FLOW_LOCI} loci or more, else off",
+            "infer|off|N",
+            MODEL,
+            parse=_number_or_word,
+        ),
+    ] = None
+    reads: Annotated[
+        str | None,
+        Option(
+            f"what the sequences are; by default auto, which from {READING_LOCI} loci decides for each individual, and else means phased",
+            None,
+            MODEL,
+            ("auto", "phased", "mosaic", "consensus"),
         ),
     ] = None
     outgroup: Annotated[
@@ -211,6 +241,10 @@ class Settings:
         check_options(self)
         if self.hybridizations not in (None, "infer"):
             check_number("hybridizations", self.hybridizations, 1)
+        if self.gene_flow not in (None, "infer", "off", *range(MOST_FLOWS + 1)) or isinstance(
+            self.gene_flow, bool | float
+        ):
+            raise InputError(f"--gene-flow is {self.gene_flow!r}. Give infer, off, or a number up to {MOST_FLOWS}.")
         if self.draws is not None and self.target_ess is not None:
             raise InputError("--draws and --target-ess are two ways to end a run. Give only one.")
         if self.hosts is not None and not self.shard:

@@ -58,6 +58,8 @@ def parse_locus_model(text: str, model: LocusModel) -> LocusModel:
 HEIGHTS_AND_THETAS = ("node_height", "hybrid_height", "theta_tip", "theta_rootward", "theta_hybrid")
 HISTORY_SITES = (*HEIGHTS_AND_THETAS, "lineage_rate")
 STRAY_SITES = ("same_subgenome_rate", "other_species_rate", "paralogue_rate")
+FLOW_SITES = ("flow_ends", "flow_height", "flow_share")
+READ_SITES = ("switch_rate", "missed_rate")
 LOCUS_SITES = (
     "rate",
     "kappa",
@@ -79,6 +81,15 @@ class ModelSpec:
     reference: int
     alleles: bool = False
     strays: bool = False
+    mosaics: int = 0  # individuals
+    consensuses: int = 0
+    flows: int = 0  # the most
+    infer_flows: bool = False  # their number
+    stated_flows: tuple[tuple[int, int], ...] = ()  # tips below a donor and a receiver, at which births are aimed
+
+    @property
+    def is_unphased(self) -> bool:
+        return self.mosaics + self.consensuses > 0
 
     def loci_with(self, site: str) -> Int[np.ndarray, " locus"]:
         """The loci at which one of `LOCUS_SITES` is free."""

@@ -4,6 +4,10 @@
 MANY_LOCI = 20  # a phylogenomic data set, as against a handful of cloned genes
 STRAY_LOCI = MANY_LOCI  # from so many, strays are to be expected, and their rates can be learned
 LINEAGE_RATE_LOCI = MANY_LOCI  # from so many, the data tell a lineage's rate, and one rate for all seldom fits
+READING_LOCI = MANY_LOCI  # from so many, the sequences tell whether they are phased
+FLOW_LOCI = MANY_LOCI  # from so many, a flow of a few tenths has several loci that took it
+INFERRED_FLOWS = 3  # the most, unless the prior states more; every gene lineage pays for each
+MOST_FLOWS = 8  # a draw stores in one byte which of them a sequence took
 AVERAGING_LOCI = MANY_LOCI  # from so many, the mean clock rate is sharp enough to serve as the unit of height
 SCREENING_LOCI = MANY_LOCI  # from so many, some locus stands out by chance unless it is set beside all the others
 

@@ -69,12 +69,42 @@ CASES = {
     "tiny": Case(
         [2, 2, 4], {"strays": "on"}, ["jc"] * 3, Design(1, 0.1), "stray outgroup|stray depth|flip allele clade"
     ),
+    "flows": Case(
+        [2, 2, 2, 2, 4],
+        {"strays": "on", "lineage_rates": "on", "gene_flow": "infer"},
+        ["hky", "jc"],
+        Design(2, 0.3),
+        "flow.*|hmc|glide|recoalesce|stray, redraw|stray depth|slide, carry|leap.*|retime|flip individual, trade",
+        ancestral_bases=True,
+        by_path=True,
+    ),
+    "two flows": Case([2, 2, 2, 6], {"gene_flow": 2}, ["jc", "jc"], Design(1, 0.1), "flow.*|hmc|flip individual.*"),
+    "unphased": Case(
+        [2, 2, 4, 4, 6],
+        {"strays": "on", "lineage_rates": "on"},
+        ["hky+g2", "jc"],
+        Design(1, 0.1),
+        "rephase.*|hmc|recoalesce|flip individual, trade",
+        ancestral_bases=True,
+        by_path=True,
+        readings=("mosaic", "mosaic", "consensus"),
+    ),
+    "unphased alleles": Case(
+        [2, 4, 4],
+        {},
+        ["hky+i", "jc"],
+        Design(2, 0.2, alleles=True),
+        "rephase.*|flip allele",
+        readings=("mosaic", *["consensus"] * 3),
+    ),
 }
 # A batch of chains makes the same moves by other kernels.
 BATCHES = {
     "nested batch": CASES["nested"]._replace(by_path=False, batched=True),
     "tiny batch": CASES["tiny"]._replace(moves="stray outgroup|origin", batched=True),
 }
+BATCHES["unphased batch"] = CASES["unphased"]._replace(moves="rephase.*|hmc", by_path=False, batched=True)
+BATCHES["flows batch"] = CASES["flows"]._replace(moves="flow.*|hmc", by_path=False, batched=True)
 CASES |= BATCHES
 HAS_HASTINGS_TERM = [
     "hmc",
@@ -99,6 +129,12 @@ HAS_HASTINGS_TERM = [
     "split or merge, carry",
     "split and merge, carry",
     "birth or death",
+    "rephase",
+    "flow's birth or death",
+    "flow's share",
+    "flow's place",
+    "flow for branch",
+    "flow taken or left",
 ]
 # The quick suite leaves these to the long one: all their tests, or only the one without the Hastings term.
 DEAREST = ("split or merge", "split and merge, carry", "birth or death")
@@ -108,7 +144,7 @@ QUICK, LONG = 1200, 3000  # replicates
 
 def turns_of(move, replicates):
     """Some moves seldom succeed, and a redraw tries many times in each turn."""
-    if move.startswith(("split", "birth", "stray outgroup")):
+    if move.startswith(("split", "birth", "stray outgroup", "flow for")):
         return 30
     return 3 if move == "stray, redraw" and replicates == QUICK else 10
 

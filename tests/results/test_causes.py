@@ -11,9 +11,9 @@ from helpers import DATA
 from scipy import stats
 
 import allopp_ppl as allopp
+from allopp_ppl.data.reads.switches import phase_switches
 from allopp_ppl.results.summaries.concordance import least_meetings, sign_test
 from allopp_ppl.results.summaries.locus_support import nearest_diploids
-from allopp_ppl.results.summaries.phase_switches import phase_switches
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 from helpers import ROOT
-from joint_draws import capacity, data_and_truth
+from joint_draws import READ_PRIORS, capacity, data_and_truth, with_unphased
 from scipy.stats import binom
 
 from allopp_ppl.data.packing import Packing
@@ -31,13 +31,17 @@ CASES = {  # ploidies, settings, what is sequenced
     "hexaploid": ([2, 2, 6], {"model": "mul"}, Design(1, 0.2)),
     "nested": ([2, 2, 4, 6], {"strays": "on"}, Design(1, 0.2)),
     "lineage rates": ([2, 2, 2, 4, 4], {"lineage_rates": "on", "outgroup": "a"}, Design(1, 0.2)),
+    "consensus": ([2, 2, 4], {"network_prior": "events"}, Design(2)),
+    "mosaic": ([2, 2, 4], {"network_prior": "events"}, Design(2)),
+    "flows": ([2, 2, 2, 4], {"gene_flow": "infer"}, Design(1, 0.2)),
 }
+READINGS = {"consensus": ("consensus",) * 2, "mosaic": ("mosaic",) * 2}
 STRIDE = {"nested": 2}  # sweeps to a draw, where a history has many more topologies to visit
 with jax.enable_x64(True):  # about one stray in each data set
     STRAY_PRIORS = dict(
         zip(STRAY_SITES, (dist.Beta(2.0, 18.0), dist.Beta(2.0, 80.0), dist.Beta(2.0, 80.0)), strict=True)
     )
-STATISTICS_IN_ALL = 10 + 10 + 11 + 9 + 14 + 14
+STATISTICS_IN_ALL = 10 + 10 + 11 + 9 + 14 + 14 + 11 + 11 + 12
 BINS = np.array([0.0, 0.1, 0.3, 0.5, 0.7, 0.9])
 
 
@@ -62,7 +66,13 @@ def _statistics(draws, tips):
         chosen["spread of rates"] = series["lineage_sd"]
         chosen["rate of a diploid"] = draws["segment_rate"][..., 1]
         chosen["rate of a polyploid"] = draws["segment_rate"][..., tips - 1]
-    return chosen | {name.replace("_", " "): draws[f"site:{name}"] for name in STRAY_SITES if f"site:{name}" in draws}
+    if "flows" in series:
+        chosen["flows"] = series["flows"]
+        chosen["sum of the shares"] = np.nansum(draws["flow_share"], -1)
+    if "site:switch_rate" in draws:
+        chosen["switch rate"] = draws["site:switch_rate"][..., 0]
+    rates = (name for name in (*STRAY_SITES, "missed_rate") if f"site:{name}" in draws)
+    return chosen | {name.replace("_", " "): draws[f"site:{name}"] for name in rates}
 
 
 def _topologies(model, draws, truth):
@@ -113,13 +123,15 @@ def calibrate(case, fault=""):
         lambda_=dist.LogNormal(3.5, 0.5),
         clock_rate=dist.LogNormal(0, 0.5),
         **STRAY_PRIORS,
+        **READ_PRIORS,
     )
     model, settings = prior_model(ploidies, LOCI, "hky", priors, flags), Settings(**flags)
+    model, unphased = with_unphased(model, design, READINGS.get(case, ()))
     packing, rows = Packing(32, LOCI * -(-SITES // 32), capacity(model, design)), []
     describe = jax.jit(partial(draw_of, model))
     for replicate in range(REPLICATES):
         rng = np.random.default_rng([list(CASES).index(case), replicate])
-        data, true_start = data_and_truth(rng, model, design, SITES)
+        data, true_start = data_and_truth(rng, model, design, SITES, unphased)
         engine = Engine(model, data, settings, packing=packing, many_loci=case == "events")
         with jax.enable_x64(True):
             truth = jax.device_get(describe(engine.begin(true_start)))
@@ -136,7 +148,8 @@ def calibrate(case, fault=""):
         for name, series in _statistics(draws, model.spec.taxa.tips).items():
             thinned = series[THIN - 1 :: THIN]
             ranks[name] = int((thinned < true[name]).sum() + rng.integers((thinned == true[name]).sum() + 1))
-        claims = {"topologies": _topologies(model, draws, truth), "assignments": _assignments(data, draws, truth)}
+        claims = {"topologies": _topologies(model, draws, truth)}
+        claims |= {} if unphased else {"assignments": _assignments(data, draws, truth)}  # haplotypes have no names
         claims |= {"strays": _strays(model, engine.loci, draws, truth)} if model.spec.strays else {}
         rows.append({"ranks": ranks, **claims})
     return rows

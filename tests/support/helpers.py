@@ -39,12 +39,12 @@ def analysed(folder, out, *flags):
     return result
 
 
-def assert_mean(series, expected, what=""):
-    """Within four Monte Carlo standard errors, for draws with the axes chain and draw."""
+def assert_mean(series, expected, what="", error=0.0):
+    """Within four Monte Carlo standard errors, for draws with the axes chain and draw. `error` is that of `expected`."""
     series = np.asarray(series, float)
     ess = ess_and_r_hat(series)[0]
     assert ess >= LEAST_ESS, f"{what}: an ESS of {ess:.0f} is too small to tell anything"
-    error = series.std() / ess**0.5
+    error = np.hypot(error, series.std() / ess**0.5)
     assert abs(series.mean() - expected) < 4 * error, (
         f"{what}: {series.mean():.5g} ± {error:.2g}, expected {expected:.5g}"
     )

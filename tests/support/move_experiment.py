@@ -14,8 +14,9 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
-from joint_draws import joint_draw, moderate_priors, stack
+from joint_draws import joint_draw, moderate_priors, stack, with_unphased
 
+from allopp_ppl.model.flows import shares_of
 from allopp_ppl.model.placement import place
 from allopp_ppl.model.terms.catalogue import TERMS
 from allopp_ppl.moves import state as metropolis
@@ -29,7 +30,7 @@ from allopp_ppl.sampler.starts.start import begin
 from allopp_ppl.sampler.sweep import sweep
 from allopp_ppl.simulation.from_prior import prior_model
 from allopp_ppl.simulation.simulate import Design
-from allopp_ppl.spec import parse_locus_model
+from allopp_ppl.spec import FLOW_SITES, parse_locus_model
 from allopp_ppl.trees.anchors import anchored, no_anchors, renewed
 from allopp_ppl.trees.species_tree import arrange, free_values, spread
 
@@ -47,9 +48,11 @@ class Case(NamedTuple):
     ancestral_bases: bool = False
     by_path: bool = False
     batched: bool = False
+    readings: tuple = ()  # of the last individuals
 
     def model(self, catalogue=TERMS):
         model = prior_model(self.ploidies, len(self.loci), "hky", moderate_priors(), self.settings)
+        model, _ = with_unphased(model, self.design, self.readings)
         loci = tuple(parse_locus_model(text, model.spec.loci[0]) for text in self.loci)
         spec = replace(model.spec, loci=loci, alleles=self.design.alleles)
         allowed = turns_for(Workload(spec, 8, 8, 30, True, self.by_path, True))
@@ -71,9 +74,28 @@ class Case(NamedTuple):
     def draws(self, replicates, is_kept=lambda rng, start: True):
         """In blocks."""
         model, rng = self.model(), np.random.default_rng(1)
-        draws = iter(lambda: joint_draw(rng, model, self.design, self.ancestral_bases), None)
+        unphased = with_unphased(model, self.design, self.readings)[1]
+        draws = iter(lambda: joint_draw(rng, model, self.design, self.ancestral_bases, unphased), None)
         kept = (draw for draw in draws if is_kept(rng, draw[1]))
         return [stack([next(kept) for _ in range(BLOCK)]) for _ in range(replicates // BLOCK)]
+
+
+def _of_haplotypes(haplotypes):
+    return {
+        "differences": ((haplotypes[:, 1:] ^ haplotypes[:, :-1]) & 15 > 0).sum(),
+        "switches": ((haplotypes[..., 1:] ^ haplotypes[..., :-1]) >> 4 > 0).sum(),
+    }
+
+
+def _of_flows(state):
+    present = state.sites["flow_ends"][:, 0] >= 0
+    return {
+        "flows": present.sum(),
+        "takers": (state.genes.route > 0).sum(),
+        "flows' heights": (present * jnp.log(state.sites["flow_height"])).sum(),
+        "flows' shares": (present * jnp.log(shares_of(state.sites))).sum(),
+        "flows' ends": (present * (state.sites["flow_ends"] @ jnp.array([1.0, -0.4]))).sum(),
+    }
 
 
 def statistics(model, state):
@@ -94,7 +116,12 @@ def statistics(model, state):
             name: jnp.where(used & (site == name), logs, 0.0).sum() / (used & (site == name)).sum()
             for name in set(site.tolist())
         },
-        **{name: jnp.log(value.reshape(-1)[0]) for name, value in state.sites.items() if name not in site},
+        **{
+            name: jnp.log(value.reshape(-1)[0])
+            for name, value in state.sites.items()
+            if name not in (*site, *FLOW_SITES)
+        },
+        **{f"the last {name}": jnp.log(value[-1]) for name, value in state.sites.items() if name == "switch_rate"},
         "root": jnp.log(state.sites["node_height"][0]),
         "hybridizations near a bound": jnp.where(used & (site == "hybrid_height"), abs(logs), 0.0).sum(),
         "spread of thetas": jnp.where(used & np.char.startswith(site, "theta"), logs, 0.0).var(),
@@ -120,6 +147,8 @@ def statistics(model, state):
         "cherries": ((genes.children < genes.capacity).all(2) & genes.real).sum(),
         "rates times lengths": (jnp.log(state.sites["rate"]) * jnp.log(genes.length[1:] / history.height.max())).sum(),
         "deviates": (genes.deviate**2).sum(),
+        **({} if state.haplotypes is None else _of_haplotypes(state.haplotypes)),
+        **(_of_flows(state) if model.spec.flows else {}),
         **{f"the term {name}": value.sum() for name, value in state.terms.items()},
     }
 

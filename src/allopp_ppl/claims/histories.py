@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from allopp_ppl.claims.flows import named_flows
 from allopp_ppl.claims.parentage import has_parents, parentage
 from allopp_ppl.trees.clades import tips_below
 from allopp_ppl.trees.network import Network
@@ -78,6 +79,7 @@ class Histories:
         self.parent, self.height, self.up, self.lineage, self.segment_height = (
             draws[name].reshape(-1, draws[name].shape[2]) for name in ARRAYS
         )
+        self.flows = named_flows(taxa, species, draws)
         self._known = {} if known is None else known
 
     def polyploids(self) -> dict[str, Int[np.ndarray, " subgenome"]]:

@@ -1,26 +1,31 @@
-"""A user's statement about origins, and whether a species history bears it out."""
+"""A user's statement about origins or flows, and whether a species history bears it out."""
 
 import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from allopp_ppl.claims.flows import Ends, ends_of
 from allopp_ppl.claims.parentage import parentage
 from allopp_ppl.errors import InputError
 from allopp_ppl.trees.network import Network
 from allopp_ppl.trees.taxa import Taxa
 
 FORMS = (
-    'Write "z = a x b" for parents, "z = a+b x c" for the ancestor of a and b, "z = a x ?" for any second one, or "y & z" for '
-    "one origin."
+    'Write "z = a x b" for parents, "z = a+b x c" for the ancestor of a and b, "z = a x ?" for any second one, "y & z" for '
+    'one origin, or "e > d" for a flow from e to d.'
 )
 
 
 class Hypothesis(NamedTuple):
     species: tuple[str, ...]  # one with its `parents`, or several that share their latest hybridization
     parents: tuple[frozenset[str], ...] = ()  # the sampled species nearest to each; empty for any
+    flow: Ends | None = None  # in place of both
 
     def holds(self, taxa: Taxa, network: Network, names: list[str]) -> bool:
         """`names` has the species of each tip."""
+        if self.flow:
+            species = list(dict.fromkeys(names))
+            return any(ends_of(taxa, species, network, flow) == self.flow for flow in network.flows)
         if not self.parents:
             return len({network.origin(names.index(name)) for name in self.species}) == 1
         found = [frozenset(parent.lineage) for parent in parentage(taxa, network, names, self.species[0]).parents]
@@ -40,6 +45,11 @@ def parse_hypothesis(text: str, subgenomes: Mapping[str, int], is_network: bool)
             raise InputError(f"The hypothesis {text!r}: there is no species {unknown[0]!r}. {FORMS}")
         return tuple(by_key[key] for key in keys)
 
+    if len(ends := re.split("-?>|→", text)) > 1:
+        donor, receiver, *more = (tuple(sorted(set(species(end, "+")))) for end in ends)
+        if more or set(donor) & set(receiver):
+            raise InputError(f"The hypothesis {text!r} is not understood. {FORMS}")
+        return Hypothesis((), flow=(donor, receiver))
     subject, equals, rest = text.partition("=")
     polyploids = species(subject, "&")
     parts = re.split(r"\s+[x×]\s+|\s*×\s*", rest.strip()) if equals else []

@@ -3,8 +3,9 @@
 from typing import Any
 
 from allopp_ppl.configuration.specification import StatedPriors, choose_spec
-from allopp_ppl.data.dataset import Dataset
+from allopp_ppl.data.dataset import PHASED, Dataset
 from allopp_ppl.errors import listing
+from allopp_ppl.model.flows import flow_number_prior
 from allopp_ppl.model.joint import Model
 from allopp_ppl.model.network_counts import number_prior
 from allopp_ppl.model.priors import Priors
@@ -15,7 +16,9 @@ from allopp_ppl.trees.taxa import species_order
 
 
 def choose_model(data: Dataset, settings: Settings, priors: Priors) -> Model:
-    spec = choose_spec(data, settings, StatedPriors(priors.preset, priors.scenarios, priors.hybridizations))
+    spec = choose_spec(
+        data, settings, StatedPriors(priors.preset, priors.scenarios, priors.hybridizations, priors.flows)
+    )
     return Model(spec, priors, tuple(species_order(data.subgenomes)))
 
 
@@ -25,6 +28,11 @@ def describe_model(model: Model, data: Dataset) -> dict[str, Any]:
     network = model.spec.taxa.is_network
     by_locus = {locus.name: str(each) for locus, each in zip(data.loci, spec.loci, strict=True)}
     unused = [*STRAY_SITES * (not spec.strays), *["lineage_sd"] * (not spec.taxa.lineage_rates)]
+    unused += (
+        ["switch_rate"] * (not spec.mosaics)
+        + ["missed_rate"] * (not spec.consensuses)
+        + ["flow_share"] * (not spec.flows)
+    )
     described = {
         "model": "net" if network else "mul",
         "network_prior": spec.species_prior if network else None,
@@ -32,6 +40,9 @@ def describe_model(model: Model, data: Dataset) -> dict[str, Any]:
         "root": ("free" if spec.taxa.free_root else "diploids") if network else None,
         "strays": "on" if spec.strays else "off",
         "lineage_rates": "on" if spec.taxa.lineage_rates else "off",
+        "gene_flow": "infer" if spec.infer_flows else spec.flows or "off",
+        "reads": " and ".join(sorted(set(data.readings.values()))) or PHASED,
+        "unphased": [[*who, reading] for who, reading in data.readings.items()],
         "outgroup": [model.species[index] for index in spec.taxa.outgroups],
         "splits": [named(split, model.species) for split in spec.taxa.splits],
         "substitution": str(spec.loci[0]) if len(set(spec.loci)) == 1 else by_locus,
@@ -43,7 +54,16 @@ def describe_model(model: Model, data: Dataset) -> dict[str, Any]:
         described["hybridizations_prior"] = (
             number_prior(spec.taxa, model.priors.number_of_hybridizations).round(12).tolist()
         )
+    if spec.flows:
+        described["flows_prior"] = flow_number_prior(spec, model.priors).round(12).tolist()
     return described
+
+
+def _reads_in_words(unphased: list[list[str]]) -> str:
+    names: dict[str, list[str]] = {}
+    for _, individual, reading in unphased:
+        names.setdefault(reading, []).append(individual)
+    return "reads " + (" and ".join(f"{reading} for {listing(own, 4)}" for reading, own in names.items()) or PHASED)
 
 
 def model_in_words(described: dict[str, Any]) -> str:
@@ -66,6 +86,8 @@ def model_in_words(described: dict[str, Any]) -> str:
         *[f"{splits} split{'s' * (splits > 1)} of the diploids fixed"] * (splits > 0),
         f"strays {described.get('strays', 'off')}",
         f"lineage rates {described.get('lineage_rates', 'off')}",
+        f"gene flow {described.get('gene_flow', 'off')}",
+        _reads_in_words(described.get("unphased", [])),
         sequences,
         f"reference locus {described['reference_locus']}",
     ]

@@ -29,7 +29,7 @@ FAMILIES = [
     "Uniform",
     "Weibull",
 ]
-PLAIN_KEYS = ("preset", "tip_shape", "rootward_shape", "hybrid_shape", "scenarios", "hybridizations")
+PLAIN_KEYS = ("preset", "tip_shape", "rootward_shape", "hybrid_shape", "scenarios", "hybridizations", "flows")
 CALIBRATIONS = ("root_height", "hybridization_height", "origin_height")
 
 

@@ -8,14 +8,14 @@ from typing import NamedTuple
 from allopp_ppl.claims.hypotheses import parse_hypothesis
 from allopp_ppl.configuration.constraints import constrained
 from allopp_ppl.data import limits
-from allopp_ppl.data.dataset import Dataset
+from allopp_ppl.data.dataset import CONSENSUS, MOSAIC, Dataset
 from allopp_ppl.data.formats.text import suggestion
 from allopp_ppl.dating import check_species
 from allopp_ppl.errors import InputError
 from allopp_ppl.model.network_counts import count_networks
 from allopp_ppl.settings import Settings
 from allopp_ppl.spec import LocusModel, ModelSpec, parse_locus_model
-from allopp_ppl.thresholds import LINEAGE_RATE_LOCI, STRAY_LOCI
+from allopp_ppl.thresholds import FLOW_LOCI, INFERRED_FLOWS, LINEAGE_RATE_LOCI, MOST_FLOWS, STRAY_LOCI
 from allopp_ppl.trees.taxa import Taxa, species_order
 
 
@@ -25,6 +25,7 @@ class StatedPriors(NamedTuple):
     preset: str = "default"
     scenarios: Sequence[float] | None = None
     hybridizations: Sequence[float] | None = None
+    flows: Sequence[float] | None = None
 
 
 def _locus_index(data: Dataset, name: str, flag: str) -> int:
@@ -47,6 +48,10 @@ def _locus_models(data: Dataset, settings: Settings) -> tuple[LocusModel, ...]:
 def _possible(numbers: list[int]) -> str:
     span = str(numbers[0]) if len(numbers) == 1 else f"from {numbers[0]} to {numbers[-1]}"
     return f"These ploidies allow {span} hybridization{'s' * (numbers[-1] > 1)}."
+
+
+def _has_gap(chances: Sequence[float]) -> bool:
+    return bool(re.search("10+1", "".join("01"[chance > 0] for chance in chances)))
 
 
 def _network(taxa: Taxa, settings: Settings, priors: StatedPriors, counts_origins: bool) -> tuple[Taxa, str, bool]:
@@ -93,12 +98,30 @@ def _network(taxa: Taxa, settings: Settings, priors: StatedPriors, counts_origin
         raise InputError(
             f"The prior gives a chance to {wrong[0]} as the number of hybridizations. {_possible(possible)}"
         )
-    if stated is not None and re.search("10+1", "".join("01"[chance > 0] for chance in stated)):
+    if stated is not None and _has_gap(stated):
         raise InputError(
             "The prior on hybridizations has a zero between two possible numbers, which no chain can cross. Make it small instead."
         )
     most = int(asked) if asked != "infer" else possible[-1] if stated is None else len(stated)
     return replace(taxa, max_hybridizations=most), prior, asked == "infer"
+
+
+def _flows(loci: int, settings: Settings, priors: StatedPriors, is_tested: bool) -> tuple[int, bool]:
+    """The most that there may be, and whether their number is inferred."""
+    by_default = loci >= FLOW_LOCI and settings.model == "net" and priors.preset != "beast"
+    asked = settings.gene_flow
+    if asked is None:
+        asked = "infer" if by_default or is_tested or priors.flows else "off"
+    if asked != "infer" and priors.flows:
+        raise InputError("The priors state the chances of each number of flows. Give --gene-flow infer.")
+    if asked != "infer":
+        if is_tested and asked in ("off", 0):
+            raise InputError("A hypothesis states a flow, and the model has none. Give --gene-flow infer.")
+        return 0 if asked == "off" else int(asked), False
+    if priors.flows and (len(priors.flows) > MOST_FLOWS + 1 or _has_gap(priors.flows)):
+        raise InputError(f"The prior on flows must end by {MOST_FLOWS}, and have no zero between two possible numbers.")
+    most = len(priors.flows) - 1 if priors.flows else INFERRED_FLOWS
+    return most, most > 0 and (not priors.flows or any(priors.flows[:-1]))
 
 
 def choose_spec(data: Dataset, settings: Settings, priors: StatedPriors) -> ModelSpec:
@@ -120,8 +143,25 @@ def choose_spec(data: Dataset, settings: Settings, priors: StatedPriors) -> Mode
         prior = "yule"
         infer = False
     check_species(settings.stated_ages, data.subgenomes, taxa.is_network)
-    for text in settings.hypotheses:
-        parse_hypothesis(text, data.subgenomes, taxa.is_network)
+    hypotheses = [parse_hypothesis(text, data.subgenomes, taxa.is_network) for text in settings.hypotheses]
+    first_tip = dict(zip(species_order(data.subgenomes), taxa.first_tip.tolist(), strict=True))
+    stated = tuple((first_tip[each.flow[0][0]], first_tip[each.flow[1][0]]) for each in hypotheses if each.flow)
+    flows, infer_flows = _flows(len(data.loci), settings, priors, bool(stated))
     reference = _locus_index(data, settings.reference_locus or data.loci[0].name, "--reference-locus")
     strays = settings.strays == "on" if settings.strays else len(data.loci) >= STRAY_LOCI
-    return ModelSpec(taxa, prior, infer, _locus_models(data, settings), reference, data.alleles, strays)
+    readings = list(data.unphased.values())
+    mosaics, consensuses = map(readings.count, (MOSAIC, CONSENSUS))
+    return ModelSpec(
+        taxa,
+        prior,
+        infer,
+        _locus_models(data, settings),
+        reference,
+        data.alleles,
+        strays,
+        mosaics,
+        consensuses,
+        flows,
+        infer_flows,
+        stated,
+    )

@@ -6,10 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from allopp_ppl.data.dataset import Dataset
+from allopp_ppl.data.dataset import Dataset, Individual
 from allopp_ppl.data.formats.gene_names import linked_names
 from allopp_ppl.data.outliers import outliers
+from allopp_ppl.data.reads.heterozygosity import suspected_hybrids, variation
 from allopp_ppl.errors import ALL, grouped, listing
+from allopp_ppl.thresholds import READING_LOCI
 
 LOCI_SHOWN = 12
 INDIVIDUALS_SHOWN = 20
@@ -41,6 +43,10 @@ def _against_ploidy(data: Dataset) -> Iterator[str]:
             and _is_alone_in_that(data, copies, species)
         ):
             yield f"{start} has several sequences at most loci, where other diploids have one. Check that it is no polyploid."
+        elif (
+            counts.max() == 1 and len(data.loci) >= READING_LOCI
+        ):  # it is read as a consensus or a contig, if it is one
+            continue
         elif subgenomes > 1 and len(counts) >= MANY and (full := (counts >= subgenomes).sum()) < len(counts) / 10:
             yield f"{start} has all its {subgenomes} copies at only {full} of {len(counts)} loci. Check its ploidy and the phasing."
 
@@ -83,7 +89,7 @@ def warnings_about(data: Dataset) -> list[str]:
 
 
 def warnings_but_outliers(data: Dataset) -> list[str]:
-    warnings = [*data.warnings, *_about_loci(data), *_against_ploidy(data)]
+    warnings = [*data.warnings, *_about_loci(data), *_against_ploidy(data), *suspected_hybrids(data)]
     loci_with = Counter(species for locus in data.loci for species in {sample.species for sample in locus.samples})
     return warnings + [
         f"The species {name} is missing from most loci (it is in {loci_with[name]} of {len(data.loci)}), so its place will be uncertain."
@@ -132,6 +138,19 @@ def _individuals(data: Dataset, everything: bool) -> str:
                 *(n or "-" for n in counts[: len(shown)]),
             ]
         )
+    return aligned(rows)
+
+
+def reads_table(data: Dataset, readings: dict[Individual, str], everything: bool = False) -> str:
+    """Of very many individuals, those of one species and reading share a row."""
+    is_short = len(readings) > INDIVIDUALS_SHOWN and not everything
+    groups: dict[tuple[str, ...], dict[str, float]] = {}
+    for who, found in variation(data).items():
+        groups.setdefault((who[0], "" if is_short else who[1], readings[who]), {})[who[1]] = found.heterozygosity
+    rows = [["species", "individual", "heterozygous sites", "read as"]]
+    for (species, _, reading), own in groups.items():
+        span = " to ".join(dict.fromkeys(f"{end(own.values()):.2%}" for end in (min, max)))
+        rows.append([species, next(iter(own)) if len(own) == 1 else f"({len(own)} of them)", span, reading])
     return aligned(rows)
 
 

@@ -58,7 +58,9 @@ def split_table(table: Samples, patterns: Names, notes: list[str]) -> tuple[Samp
         return {name: value for species, value in values.items() for name in split.get(species, [species])}
 
     by_key = {key: x._replace(species=name_of.get(x[1:], x.species)) for key, x in table.by_key.items()}
-    return replace(table, by_key=by_key, ploidy=for_each(table.ploidy), subgenomes=for_each(table.subgenomes)), split
+    reads = {(name_of.get((name, species), species), name): word for (species, name), word in table.reads.items()}
+    ploidy, subgenomes = map(for_each, (table.ploidy, table.subgenomes))
+    return replace(table, by_key=by_key, reads=reads, ploidy=ploidy, subgenomes=subgenomes), split
 
 
 def plastid_of(parts: list[Locus], species: Collection[str], notes: list[str]) -> Locus:

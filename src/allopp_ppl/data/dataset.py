@@ -1,6 +1,7 @@
 """A checked data set."""
 
 import hashlib
+import zlib
 from dataclasses import dataclass, field
 from functools import cached_property
 from html import escape
@@ -16,10 +17,27 @@ LETTERS = "?ACMGRSVTWYHKDBN"  # a letter's place is its set of bases: bits 0 to 
 ANY_BASE = 15
 _CODE = np.full(256, ANY_BASE, np.uint8)
 _CODE[[ord(letter) for letter in LETTERS[1:]]] = np.arange(1, 16)
+BASES_IN = (np.arange(16)[:, None] >> np.arange(4)[None, :]) & 1 == 1  # of each code
+
+# How a sequence is read. An unread row stands for a haplotype beyond the number of its individual's sequences. Of a
+# diploid's consensus one allele is analysed, unless both are asked for.
+PHASED = "phased"
+MOSAIC = "mosaic"
+CONSENSUS = "consensus"
+UNREAD = "unread"
+ONE_ALLELE = "one allele"
+WHOLE = (PHASED, ONE_ALLELE)  # rows that are haplotypes as they stand
+READINGS = (PHASED, MOSAIC, CONSENSUS)
+
+Individual = tuple[str, str]  # its species and its name
 
 
 def encode(sequences: tuple[str, ...]) -> UInt8[np.ndarray, "sequence site"]:
     return _CODE[np.frombuffer("".join(sequences).encode("ascii"), np.uint8)].reshape(len(sequences), -1)
+
+
+def decode(codes: Int[np.ndarray, "sequence site"]) -> tuple[str, ...]:
+    return tuple(row.tobytes().decode() for row in np.frombuffer(LETTERS.encode(), np.uint8)[codes])
 
 
 class Sample(NamedTuple):
@@ -33,6 +51,7 @@ class Locus:
     name: str
     samples: tuple[Sample, ...]
     sequences: tuple[str, ...] = field(repr=False)  # upper case IUPAC letters, '-' and '?'
+    readings: tuple[str, ...] = field(default=(), repr=False)  # of each row, once some stand for haplotypes
 
     @classmethod
     def of(cls, name: str, sequences: dict[Sample, str]) -> "Locus":
@@ -40,13 +59,47 @@ class Locus:
         order = sorted(sequences, key=lambda sample: sample[::-1])
         return cls(name, tuple(order), tuple(sequences[sample] for sample in order))
 
+    @classmethod
+    def with_readings(cls, name: str, rows: list[tuple[Sample, str, str]]) -> "Locus":
+        samples, sequences, readings = zip(*rows, strict=True)
+        return cls(name, samples, sequences, () if set(readings) == {PHASED} else readings)
+
+    @cached_property
+    def rows(self) -> list[tuple[Sample, str, str]]:
+        """Each one's sample, bases and reading."""
+        return list(zip(self.samples, self.sequences, self.readings or [PHASED] * len(self.samples), strict=True))
+
+    @cached_property
+    def rows_by_individual(self) -> dict[Individual, list[int]]:
+        found: dict[Individual, list[int]] = {}
+        for row, sample in enumerate(self.samples):
+            found.setdefault((sample.species, sample.individual), []).append(row)
+        return found
+
+    def rows_of(self, who: Individual) -> list[int]:
+        return self.rows_by_individual.get(who, [])
+
     @property
     def sites(self) -> int:
         return len(self.sequences[0])
 
+    def codes(self) -> UInt8[np.ndarray, "sequence site"]:
+        """One allele takes either base of a heterozygous site, by a lot that its name fixes. Were the code a doubt, the tip would
+        be the two alleles' ancestor, and its branch too short."""
+        codes = encode(self.sequences)
+        for row in (row for row, reading in enumerate(self.readings) if reading == ONE_ALLELE):
+            lot = np.random.default_rng(zlib.crc32(f"{self.name}/{self.samples[row].sequence}".encode())).random(
+                self.sites
+            )
+            rest = codes[row] & (codes[row] - 1)
+            codes[row] = np.where(
+                BASES_IN[codes[row]].sum(1) == 2, np.where(lot < 0.5, rest, codes[row] ^ rest), codes[row]
+            )
+        return codes
+
     @cached_property
     def _compressed(self) -> tuple[np.ndarray, np.ndarray]:
-        columns = np.ascontiguousarray(encode(self.sequences).T)
+        columns = np.ascontiguousarray(self.codes().T)
         distinct, weights = np.unique(columns.view(f"V{columns.shape[1]}")[:, 0], return_counts=True)
         return distinct.view(np.uint8).reshape(len(distinct), -1).T, weights
 
@@ -84,6 +137,7 @@ class Dataset:
     split: dict[str, list[str]] = field(
         default_factory=dict
     )  # the species whose individuals count as species, with their names
+    stated_reads: dict[Individual, str] = field(default_factory=dict)  # by the table
 
     @property
     def subgenomes(self) -> dict[str, int]:
@@ -96,6 +150,28 @@ class Dataset:
     def individuals(self) -> list[tuple[str, str]]:
         """Pairs of species and individual."""
         return sorted({(sample.species, sample.individual) for locus in self.loci for sample in locus.samples})
+
+    @cached_property
+    def readings(self) -> dict[Individual, str]:
+        """Of the individuals that are not taken for phased."""
+        lone = {
+            x[:0:-1]
+            for locus in self.loci
+            for x, own in zip(locus.samples, locus.readings, strict=False)
+            if own == ONE_ALLELE
+        }
+        return self.unphased | dict.fromkeys(sorted(lone), CONSENSUS)
+
+    @cached_property
+    def unphased(self) -> dict[Individual, str]:
+        """The reading of each individual whose rows stand for haplotypes that are to be inferred, the mosaics first."""
+        found = {
+            (sample.species, sample.individual): reading
+            for locus in self.loci
+            for sample, reading in zip(locus.samples, locus.readings, strict=False)
+            if reading in (MOSAIC, CONSENSUS)
+        }
+        return dict(sorted(found.items(), key=lambda item: (item[1] != MOSAIC, item[0])))
 
     def to_dict(self) -> dict[str, Any]:
         """What `allopp check --json` prints."""

@@ -245,7 +245,9 @@ def load(
     warnings = tuple(dict.fromkeys(table.warnings + sources.warnings))
     whole = choosing.plastid_of(parts, present, notes) if parts else None
     split = {species: [name for name in names if name in present] for species, names in split.items()}
-    return Dataset(ploidy, tuple(loci), tuple(dict.fromkeys(notes)), alleles, stated, warnings, whole, split)
+    return Dataset(
+        ploidy, tuple(loci), tuple(dict.fromkeys(notes)), alleles, stated, warnings, whole, split, table.reads
+    )
 
 
 def chosen_from(data: Dataset, **choices: Any) -> Dataset:
@@ -253,7 +255,12 @@ def chosen_from(data: Dataset, **choices: Any) -> Dataset:
     if data.plastid or data.split:
         raise InputError(f"{' and '.join(choices)}: give this to `load`, together with plastid and split_species.")
     rows = {
-        (*sample, data.species[sample.species], data.subgenomes[sample.species])
+        (
+            *sample,
+            data.species[sample.species],
+            data.subgenomes[sample.species],
+            data.stated_reads.get(sample[:0:-1], ""),
+        )
         for x in data.loci
         for sample in x.samples
     }

@@ -14,9 +14,11 @@ from numpyro.ops.provenance import eval_provenance
 
 from allopp_ppl.data.dataset import Dataset
 from allopp_ppl.data.packing import Loci
+from allopp_ppl.model.flows import log_number_of_flows
 from allopp_ppl.model.likelihood import log_likelihood
 from allopp_ppl.model.network_counts import log_labelling
 from allopp_ppl.model.parameters import Parameters
+from allopp_ppl.model.phases import phased
 from allopp_ppl.model.placement import Placement, place
 from allopp_ppl.model.priors import Priors
 from allopp_ppl.model.shards import Shards
@@ -29,7 +31,7 @@ from allopp_ppl.plan.plan import Plan, make_plan
 from allopp_ppl.spec import HEIGHTS_AND_THETAS, LOCUS_SITES, STRAY_SITES, ModelSpec
 from allopp_ppl.trees.arrays import folding_constants
 from allopp_ppl.trees.gene_tree import GeneTree
-from allopp_ppl.trees.segments import Segments, segments_of
+from allopp_ppl.trees.segments import Flows, Segments, segments_of
 from allopp_ppl.trees.species_tree import Sites, Topology, active_slots, spread
 
 PRIOR_OF_SITE = {"rate": "clock_rate", "kappa_pyrimidine": "kappa"}
@@ -99,9 +101,25 @@ class Model:
         numpyro.factor("species_history", log_species_prior(spec, priors, topology, history, sites["lambda"]))
         numpyro.factor("labelling", log_labelling(taxa, topology.hybridizations))
 
-        # The stray rates, the loci's parameters, and the user's own factors.
+        # The flows. Their ends are tips, held as numbers like any site's; `FLOW_PLACES` is their density with the heights.
+        if spec.flows:
+            sites["flow_ends"] = numpyro.sample(
+                "flow_ends", dist.ImproperUniform(constraints.real, (spec.flows, 2), ())
+            )
+            is_present = sites["flow_ends"][:, 0] >= 0
+            for name, prior in (("flow_height", dist.Uniform()), ("flow_share", priors.distribution("flow_share"))):
+                sites[name] = numpyro.sample(name, prior.expand(is_present.shape).mask(is_present))
+            numpyro.factor("flows", log_number_of_flows(spec, priors, is_present))
+
+        # The rates of strays and of faults in the reads, the loci's parameters, and the user's own factors.
         for name in STRAY_SITES if spec.strays else ():
             sites[name] = numpyro.sample(name, priors.distribution(name))
+        if spec.mosaics:
+            sites["switch_rate"] = numpyro.sample(
+                "switch_rate", priors.distribution("switch_rate").expand((spec.mosaics,))
+            )
+        if spec.consensuses:
+            sites["missed_rate"] = numpyro.sample("missed_rate", priors.distribution("missed_rate"))
         in_force = {}  # a hierarchical prior must sample its own sites once, even if two sites use it
         for name in filter(spec.uses, LOCUS_SITES):
             field = PRIOR_OF_SITE.get(name, name)
@@ -113,7 +131,12 @@ class Model:
         return sites
 
     def segments(self, topology: Topology, sites: Sites) -> Segments:
-        return segments_of(self.spec.taxa, topology, spread(self.spec.taxa, topology, sites), self.spec.strays)
+        segments = segments_of(self.spec.taxa, topology, spread(self.spec.taxa, topology, sites), self.spec.strays)
+        if not self.spec.flows:
+            return segments
+        return segments._replace(
+            flows=Flows(sites["flow_ends"].astype(int), sites["flow_height"] * sites["node_height"][0])
+        )
 
     def place(self, segments: Segments, genes: GeneTree, meeting: Array | None = None) -> Placement:
         return place(segments, genes, self.plan.one_kernel, meeting)
@@ -131,6 +154,9 @@ class Model:
 
     def log_likelihood(self, loci: Loci, process: Process, genes: GeneTree) -> Float[Array, " locus"]:
         return log_likelihood(self.spec, self.plan, loci, process, genes)
+
+    def phased(self, loci: Loci, haplotypes: Array | None) -> Loci:
+        return loci if haplotypes is None else phased(self.shards, loci, haplotypes, not self.plan.batched)
 
     def with_plan(self, data: Dataset, **options: Any) -> "Model":
         """With the plan that suits these data. `options` are those of `make_plan`."""

@@ -8,14 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from allopp_ppl.data.dataset import ANY_BASE
 from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.ancestral import draw_changes, kinds_of, log_likelihood_given
-from allopp_ppl.model.pruning import Chunk, Walk, Workspace, prune, prune_with_gradient, workspace
+from allopp_ppl.model.phases import by_locus, is_site
+from allopp_ppl.model.pruning import Chunk, Walk, Workspace, prune, prune_each, prune_with_gradient, workspace
 from allopp_ppl.model.pruning_kernel import log_variable_sites
 from allopp_ppl.model.substitution import Process, branch_lengths, root_matrix, transition_probabilities
+from allopp_ppl.model.summed_phases import LogSites, log_gain
 from allopp_ppl.plan.plan import Plan
 from allopp_ppl.spec import ModelSpec
-from allopp_ppl.trees.arrays import as_one_kernel, first, once, select
+from allopp_ppl.trees.arrays import as_one_kernel, at, first, once, select, set_at
 from allopp_ppl.trees.gene_tree import GeneTree
 
 
@@ -132,9 +135,46 @@ def log_invariant(process: Process, loci: Loci) -> Float[Array, "chunk pattern"]
     return jnp.where(chance > 0, jnp.log(jnp.where(chance > 0, chance, 1.0)), -jnp.inf)
 
 
+def site_log_likelihoods(spec: ModelSpec, plan: Plan, loci: Loci, process: Process, genes: GeneTree) -> LogSites:
+    """In both phases of the loci's `Choice`, and 0 past a locus's end."""
+    reads = loci.reads
+    assert reads is not None and loci.choice is not None
+    _, _, n, width = loci.choice.haplotypes.shape
+    both = loci._replace(codes=loci.choice.haplotypes.reshape(-1, n, width) & ANY_BASE, locus=jnp.tile(reads.locus, 2))
+    invariant = log_invariant(process, both) if spec.uses("invariant_share") else None
+    chunks = Chunk(both.codes, None, invariant)  # type: ignore[arg-type]
+    trees = jax.vmap(_walk)(genes), jax.vmap(_matrices)(process, genes)
+
+    def blank() -> Array:
+        return workspace(n, process.rate.shape[1], width, np.dtype(float)).inside
+
+    def batch(locus: Array, chunk: Chunk) -> Array:
+        walk, matrices = jax.tree.map(lambda x: x[locus], trees)
+        return prune_each(walk._replace(coalescences=n - 1), matrices, chunk, blank())[1]
+
+    def loop(used: Array, trees: tuple, chunks: Chunk, owner: Array) -> Array:
+        def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            row = (index >> 1) + (index & 1) * (len(owner) // 2)
+            walk, matrices = jax.tree.map(lambda x: at(x, at(owner, row)), trees)
+            partials, values = prune_each(walk, matrices, jax.tree.map(lambda x: at(x, row), chunks), carry[0])
+            return partials, set_at(carry[1], row, values)
+
+        return jax.lax.fori_loop(0, 2 * used, step, (blank(), jnp.zeros((len(owner), width))))[1]
+
+    if plan.batched:
+        values = jax.vmap(batch)(both.locus, chunks)
+    else:
+        arguments = (reads.sites > 0).sum(), trees, chunks, both.locus
+        values = as_one_kernel(loop, *arguments) if plan.one_kernel else loop(*arguments)
+    return jnp.where(is_site(reads)[None], values.reshape(2, -1, width), 0.0)
+
+
 def log_likelihood(
     spec: ModelSpec, plan: Plan, loci: Loci, process: Process, genes: GeneTree
 ) -> Float[Array, " locus"]:
+    if loci.choice is not None and loci.reads is not None:
+        log_sites = site_log_likelihoods(spec, plan, loci, process, genes)
+        return by_locus(loci.reads, log_sites[0].sum(1)) + log_gain(loci.reads, loci.choice, log_sites)
     if loci.changes is not None:
         return log_likelihood_given(kinds_of(spec), loci.changes, process, genes)
     invariant = log_invariant(process, loci) if spec.uses("invariant_share") else None

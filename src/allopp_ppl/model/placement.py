@@ -1,5 +1,6 @@
 """Where the gene trees lie in the table of segments."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from allopp_ppl.trees.arrays import as_one_kernel, first, once, over_loci
+from allopp_ppl.trees.flows import depths_through
 from allopp_ppl.trees.gene_tree import GeneTree, joined_tips
 from allopp_ppl.trees.segments import Segments, ascend, ascend_at_once, depth_in
 
@@ -53,7 +55,11 @@ def with_depths(segments: Segments, genes: GeneTree, segment: Int[Array, "*locus
     if segments.rate is None:
         return genes
     of_node = jnp.concatenate([segments.of_tip[genes.tip_of], segment], -1)
-    return genes._replace(depth=once(depth_in(segments, of_node, genes.node_height)))
+    depth = once(depth_in(segments, of_node, genes.node_height))
+    if segments.flows is None or genes.route is None:
+        return genes._replace(depth=depth)
+    through = partial(depths_through, segments) if depth.ndim == 1 else jax.vmap(partial(depths_through, segments))
+    return genes._replace(depth=jax.lax.cond(genes.route.any(), lambda: through(genes), lambda: depth))
 
 
 def _hand_up(root: Array, up: Int[Array, " segment"], counts: Counts) -> Counts:

@@ -12,7 +12,7 @@ from numpyro import handlers
 from numpyro.distributions import Distribution, constraints
 
 from allopp_ppl.errors import InputError
-from allopp_ppl.spec import STRAY_SITES
+from allopp_ppl.spec import READ_SITES, STRAY_SITES
 
 if TYPE_CHECKING:
     from allopp_ppl.model.parameters import Parameters
@@ -35,6 +35,9 @@ DEFAULTS: dict[str, tuple[Any, ...]] = {
     "same_subgenome_rate": ("Beta", 1.0, 30.0),
     "other_species_rate": ("Beta", 1.0, 200.0),
     "paralogue_rate": ("Beta", 1.0, 200.0),
+    "flow_share": ("Beta", 1.0, 1.0),
+    "switch_rate": ("Beta", 0.2, 1.0),
+    "missed_rate": ("Beta", 1.0, 9.0),
 }
 STARBEAST = {"eta": ("LogUniform", 1e-6, 1.0), "lambda_": ("LogUniform", 0.1, 1e5), "clock_rate": ("Gamma", 0.1, 0.1)}
 SIMPLEX_SIZES = {"frequencies": 4, "exchangeabilities": 6}
@@ -47,8 +50,8 @@ class Priors:
     A prior is a NumPyro distribution, or a function without arguments that returns one. Such a function may sample
     sites of its own, which makes the prior hierarchical. Priors of a locus's parameters hold for every locus.
 
-    `scenarios` gives the probabilities of A, B and C, and `hybridizations` those of 1, 2, ... hybridizations. `extra`
-    is called inside the model with the current `Parameters`, and may add NumPyro factors and sites.
+    `scenarios` gives the probabilities of A, B and C, `hybridizations` those of 1, 2, ... hybridizations, and `flows` those of
+    0, 1, ... flows. `extra` is called inside the model with the current `Parameters`, and may add NumPyro factors and sites.
     """
 
     preset: str = "default"
@@ -65,11 +68,15 @@ class Priors:
     same_subgenome_rate: Prior = None
     other_species_rate: Prior = None
     paralogue_rate: Prior = None
+    flow_share: Prior = None
+    switch_rate: Prior = None
+    missed_rate: Prior = None
     tip_shape: float = 4.0
     rootward_shape: float = 2.0
     hybrid_shape: float = 1.0
     scenarios: Sequence[float] | None = None
     hybridizations: Sequence[float] | None = None
+    flows: Sequence[float] | None = None
     extra: "Callable[[Parameters], None] | None" = None
 
     def __post_init__(self) -> None:
@@ -83,7 +90,7 @@ class Priors:
             shape = getattr(self, name)
             if not isinstance(shape, Real) or not 0 < float(shape) < np.inf:
                 raise InputError(f"The prior's {name} is {shape!r}. Give a positive number.")
-        for name, size in (("scenarios", 3), ("hybridizations", None)):
+        for name, size in (("scenarios", 3), ("hybridizations", None), ("flows", None)):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, _probabilities(name, getattr(self, name), size))
         if self.extra is not None and not callable(self.extra):
@@ -185,7 +192,7 @@ def _check_support(name: str, prior: Any) -> None:
         return
     low = getattr(prior.support, "lower_bound", -np.inf)
     high = getattr(prior.support, "upper_bound", np.inf)
-    limit = 1 if name in ("invariant_share", *STRAY_SITES) else np.inf
+    limit = 1 if name in ("invariant_share", "flow_share", *STRAY_SITES, *READ_SITES) else np.inf
     if prior.is_discrete or np.any(np.asarray(low) < 0) or np.any(np.asarray(high) > limit):
         wanted = "numbers from 0 to 1, as Beta is" if limit == 1 else "positive real numbers, as LogNormal or Gamma is"
         raise InputError(f"{refusal} has the support {prior.support}. It must be over {wanted}.")

@@ -117,6 +117,12 @@ def prune(
     return space._replace(inside=partials), (total(in_lanes(chunk.weights, log_site)),)
 
 
+def prune_each(walk: Walk, matrices: Array, chunk: Chunk, partials: Array) -> tuple[Array, Float[Array, " pattern"]]:
+    """The workspace's `inside`, and each pattern's log likelihood."""
+    partials, _, log_scale = _inside(walk, matrices, chunk, partials)
+    return partials, _sites(walk, matrices, chunk, partials, log_scale)[1]
+
+
 def prune_with_gradient(
     walk: Walk, matrices: Array, chunk: Chunk, space: Workspace
 ) -> tuple[Workspace, tuple[Array, ...]]:

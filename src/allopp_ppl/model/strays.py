@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from allopp_ppl.data.packing import Loci
 from allopp_ppl.spec import STRAY_SITES, ModelSpec
+from allopp_ppl.trees.flows import source_of
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.species_tree import Sites
 from allopp_ppl.trees.taxa import Taxa
@@ -67,7 +68,7 @@ def count_sources(spec: ModelSpec, individual: Array, species: Array, tree: Gene
     taxa = spec.taxa
     share = 1 + spec.alleles
     real = tree.real_sequence
-    tip_of = tree.tip_of
+    tip_of = source_of(tree)
     subgenomes = jnp.asarray(taxa.subgenomes)[species]
     home = at_home(taxa, species, tip_of) & real
     paralogue = (tip_of == taxa.tips) & real

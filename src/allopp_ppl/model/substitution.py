@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from scipy.special import gammaincinv
 
 from allopp_ppl.spec import ModelSpec
-from allopp_ppl.trees.arrays import once
+from allopp_ppl.trees.arrays import add, once
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.species_tree import Sites
 
@@ -165,8 +165,9 @@ def branch_lengths(process: Process, tree: GeneTree) -> Float[Array, "coalescenc
     depth = tree.node_height if tree.depth is None else tree.depth
     length = jnp.where(tree.real[:, None], depth[tree.capacity :, None] - depth[tree.children], 1.0)
     length *= branch_rates(process, tree)
-    if len(tree.pendant):  # in substitutions, whatever the locus's rate
-        pendant = jnp.concatenate([tree.pendant, jnp.zeros(len(tree.height))])[tree.children]
+    # These are in substitutions, whatever the locus's rate.
+    if own := [each for each in (tree.pendant, tree.second_allele) if each is not None and len(each)]:
+        pendant = jnp.concatenate([add(own), jnp.zeros(len(tree.height))])[tree.children]
         length += pendant / (process.rate * process.weight).sum()
     return length
 

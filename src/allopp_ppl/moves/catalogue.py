@@ -1,7 +1,9 @@
 """Every move, by name. To add one, write its file, list it here, and give it turns in `plan/turns.py`."""
 
+from allopp_ppl.moves.flows import birth, exchange, walk, way
 from allopp_ppl.moves.genes import flip, recoalesce, stray, stray_clade, stray_depth, stray_outgroup
 from allopp_ppl.moves.hmc import glide, hmc
+from allopp_ppl.moves.phases import rephase
 from allopp_ppl.moves.species import (
     birth_death,
     interchange,
@@ -32,5 +34,10 @@ FILES = (
     origin,
     stray_depth,
     retime,
+    rephase,
+    birth,
+    walk,
+    exchange,
+    way,
 )
 MOVES = {move.name: move for file in FILES for move in file.MOVES}

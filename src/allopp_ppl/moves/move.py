@@ -54,6 +54,10 @@ class Move:
         return any(part.rewires for part in self.parts)
 
     @property
+    def rephases(self) -> bool:
+        return Input.SEQUENCES in self.changes
+
+    @property
     def makes_strays(self) -> bool:
         return self.name.startswith("stray")
 

@@ -17,6 +17,7 @@ class Proposal(NamedTuple):
     log_hastings: Float[Array, ""]
     locus_hastings: Float[Array, " locus"]  # of a proposal that is decided locus by locus
     entry: Int[Array, ""]  # whose step size warm-up tunes by the outcome, or -1
+    route: Int[Array, "locus sequence"] | None
 
 
 def unchanged(state: State) -> Proposal:
@@ -29,4 +30,5 @@ def unchanged(state: State) -> Proposal:
         jnp.zeros(()),
         jnp.zeros(len(tip_of)),
         jnp.full((), -1, int),
+        state.genes.route,
     )

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from allopp_ppl.data.packing import Loci
 from allopp_ppl.model.joint import Model
+from allopp_ppl.model.phases import Haplotypes
 from allopp_ppl.model.terms.term import Input, Point, Term
 from allopp_ppl.trees.arrays import select
 from allopp_ppl.trees.gene_tree import GeneTree
@@ -23,6 +24,9 @@ class State(NamedTuple):
     sites: Sites  # the model's sites, but for those that `genes` holds
     genes: GeneTree
     terms: Terms
+    haplotypes: Haplotypes | None = (
+        None  # behind unphased reads; the moves that take them for data do not see them here
+    )
 
 
 class Tally(NamedTuple):
@@ -58,7 +62,7 @@ def evaluate(
 ) -> State:
     """Compute again the terms that read what has `changed`, but for those whose values are `current` all the same. `known`
     are further fields of the `Point`."""
-    point = Point(model.shared(state.topology, state.sites), loci, state.genes, **known)
+    point = Point(model.shared(state.topology, state.sites), model.phased(loci, state.haplotypes), state.genes, **known)
     stale = [term for term in model.terms if term.reads & changed and term not in current]
     if point.placement is None and sum(term.by_locus and Input.HISTORY in term.reads for term in stale) > 1:
         point = point._replace(placement=model.place(point.shared.segments, state.genes))

@@ -14,7 +14,8 @@ def sweep_seconds(spec: ModelSpec, data: Dataset) -> float:
     sequences = sum(len(locus.samples) for locus in data.loci)
     partials = sum(locus.patterns.size * own.gamma_categories for locus, own in zip(data.loci, spec.loci, strict=True))
     turns = max(spec.taxa.tips, sequences / len(data.loci)) / 20 + 0.5
-    return 0.0005 * spec.taxa.tips + turns * (5e-5 * sequences + 2e-7 * partials)
+    phasing = spec.is_unphased * 1.5e-7 * sum(locus.sites * len(locus.samples) for locus in data.loci)
+    return 0.0005 * spec.taxa.tips + phasing + turns * (5e-5 * sequences + 2e-7 * partials)
 
 
 def run_seconds(spec: ModelSpec, data: Dataset, settings: Settings) -> float:

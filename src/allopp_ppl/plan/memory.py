@@ -15,7 +15,10 @@ DRAW_BUDGET = 60e6  # bytes for each chain or superchain, where the target ESS a
 
 
 def draw_bytes(spec: ModelSpec, packing: Packing) -> int:
-    return len(spec.loci) * (64 + packing.sequences * (10 + 8 * spec.uses("clock_sd"))) + 60 * spec.taxa.segments
+    return (
+        len(spec.loci) * (64 + packing.sequences * (10 + (spec.flows > 0) + 8 * spec.uses("clock_sd")))
+        + 60 * spec.taxa.segments
+    )
 
 
 def draw_capacity(spec: ModelSpec, packing: Packing, settings: Settings) -> int:
@@ -26,9 +29,10 @@ def draw_capacity(spec: ModelSpec, packing: Packing, settings: Settings) -> int:
 
 
 def chain_bytes(spec: ModelSpec, plan: Plan) -> int:
-    """Its gene trees, and what warm-up stores of each locus and of each height and θ."""
+    """Its gene trees and haplotypes, and what warm-up stores of each locus and of each height and θ."""
     segments = spec.taxa.segments
-    return 8 * (len(spec.loci) * (12 * plan.packing.sequences + 3 * segments) + 10 * plan.window_sweeps * segments)
+    learned = 8 * (len(spec.loci) * (12 * plan.packing.sequences + 3 * segments) + 10 * plan.window_sweeps * segments)
+    return learned + spec.is_unphased * plan.sites * plan.packing.sequences
 
 
 def working_bytes(spec: ModelSpec, plan: Plan) -> float:
@@ -41,6 +45,8 @@ def working_bytes(spec: ModelSpec, plan: Plan) -> float:
     partials = nodes * categories * 4 * packing.width * 8 * 4 * (packing.chunks if plan.batched else 1)
     if plan.on_gpu and plan.ancestral_bases and plan.single_precision:  # only their draw stores any, in float32
         partials = nodes * (categories * 4 + 2) * plan.sites * 4 * 2
+    if spec.is_unphased:  # two phases of every site
+        partials += 2 * plan.sites * (nodes * categories * 4 * 8 if plan.batched else 4 * nodes + 200)
     return len(spec.loci) * for_locus + partials + 4 * spec.taxa.tips**3
 
 

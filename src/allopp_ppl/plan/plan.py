@@ -7,7 +7,17 @@ import numpy as np
 
 from allopp_ppl import thresholds
 from allopp_ppl.data.dataset import Dataset
-from allopp_ppl.data.packing import CHUNK_WIDTHS, GPU_WIDTHS, Loci, Packing, columns_of, pack, packing_for, path_chunks
+from allopp_ppl.data.packing import (
+    CHUNK_WIDTHS,
+    GPU_WIDTHS,
+    SITES_A_CHUNK,
+    Loci,
+    Packing,
+    columns_of,
+    pack,
+    packing_for,
+    path_chunks,
+)
 from allopp_ppl.plan.turns import Effort, Workload, between, effort_for, turns_for
 from allopp_ppl.spec import ModelSpec
 
@@ -93,7 +103,8 @@ def make_plan(
     together = thresholds.superchain_size(chains)
 
     room = packing.chunks if packing else None
-    packing = packing or packing_for(data, GPU_WIDTHS if on_gpu else CHUNK_WIDTHS)
+    widths = (SITES_A_CHUNK,) if batched and spec.is_unphased else GPU_WIDTHS if on_gpu else CHUNK_WIDTHS
+    packing = packing or packing_for(data, widths)
     is_short = max(locus.sites for locus in data.loci) <= thresholds.SINGLE_SITES
     allows_single = is_fast and is_short
     cuts_by_path = allows_single and packing.sequences >= thresholds.LARGE_TREE

@@ -182,7 +182,43 @@ def _on_the_topology(work: Workload) -> dict[str, int]:
     return counts
 
 
+def _on_flows(work: Workload) -> dict[str, int]:
+    """All but a birth cost next to nothing while there is no flow."""
+    if not work.spec.flows:
+        return {}
+    turns = 1 if work.batched else 2 if work.many_loci else 4
+    return {
+        "flow's birth or death": turns,
+        "flow or stray": int(work.spec.strays),
+        "flow's share": turns,
+        "flow's place": 2 * turns,
+        "flow for branch": 1,
+        "flow taken or left": 1,
+    }
+
+
+def _on_phases(work: Workload) -> dict[str, int]:
+    """Each turn prunes every site twice. With many loci no leap is accepted, and phases hold no branch of a gene tree for long."""
+    spec = work.spec
+    if not spec.is_unphased:
+        return {}
+    pairs = (spec.mosaics + spec.consensuses) * (max(spec.taxa.subgenomes) * (1 + spec.alleles) - 1)
+    return {
+        "rephase": between(1 + (spec.consensuses > 0), pairs, 4 if work.many_loci else 12),
+        "rephase, redraw": 0 if work.many_loci else 4,
+        "rephase and leap, redraw": 0 if work.many_loci else 4,
+    }
+
+
 def turns_for(work: Workload) -> dict[str, int]:
     """Every move that the model allows. One that would not pay on these data has no turns, and is not compiled."""
-    families = _on_gene_trees, _on_assignments, _on_strays, _on_heights_and_thetas, _on_the_topology
+    families = (
+        _on_gene_trees,
+        _on_assignments,
+        _on_strays,
+        _on_heights_and_thetas,
+        _on_the_topology,
+        _on_phases,
+        _on_flows,
+    )
     return {name: count for family in families for name, count in family(work).items()}

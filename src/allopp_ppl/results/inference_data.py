@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from allopp_ppl.data.dataset import Dataset, Locus, Sample
+from allopp_ppl.data.dataset import PHASED, Dataset, Locus, Sample
 from allopp_ppl.errors import InputError
 from allopp_ppl.results import subgenomes
 from allopp_ppl.results.subgenomes import BY_SEGMENT
@@ -20,8 +20,8 @@ from allopp_ppl.trees.taxa import Taxa, species_order, subgenomes_for
 RESULT_FORMAT = 2
 Draws = dict[str, np.ndarray]
 AXES = {"frequencies": {"base": list("ACGT")}, "exchangeabilities": {"exchange": ["AC", "AG", "AT", "CG", "CT", "GT"]}}
-OWN_SITES = {*LOCUS_SITES, *HISTORY_SITES, "eta", "lambda", "lineage_sd"}
-OWN_AXES = {"chain", "draw", "locus", "species", "tip", "tetraploid", "earlier_origin", "base", "exchange"}
+OWN_SITES = {*LOCUS_SITES, *HISTORY_SITES, "eta", "lambda", "lineage_sd", "switch_rate"}
+OWN_AXES = {"chain", "draw", "locus", "species", "tip", "tetraploid", "earlier_origin", "base", "exchange", "mosaic"}
 CONDITIONAL = (
     "Each locus's likelihood is conditional on its own sampled gene tree. It does not predict a locus that is left out, so "
     "az.loo and az.compare mean nothing here."
@@ -31,7 +31,7 @@ CONDITIONAL = (
 def aligned(taxa: Taxa, draws: Draws) -> Draws:
     """With the same names for the subgenomes in every draw, and with the arrays by node of the MUL-tree."""
     shape = draws["parent"].shape[:2]
-    names = (*BY_SEGMENT, "parent", "height", "tip_of", "site:theta_tip")
+    names = (*BY_SEGMENT, "parent", "height", "tip_of", "flow_tips", "site:theta_tip")
     flat = {name: draws[name].reshape(-1, *draws[name].shape[2:]) for name in names if name in draws}
     flat = subgenomes.renamed(taxa, flat, subgenomes.align(taxa, flat["parent"], flat["height"]))
     flat |= twins_from_segments(taxa, flat)
@@ -65,6 +65,10 @@ def _parameters(spec: ModelSpec, data: Dataset, draws: Draws) -> xr.Dataset:
     variables["theta_tip"] = draws["site:theta_tip"], populations
     if taxa.lineage_rates:
         variables["lineage_rate"] = own_rates(taxa, draws), {"species": species}
+    if spec.mosaics:
+        mosaics = list(data.unphased)[: spec.mosaics]
+        are_apart = len({name for _, name in mosaics}) == len(mosaics)
+        variables["switch_rate"] = draws["site:switch_rate"], {"mosaic": ["/".join(who[are_apart:]) for who in mosaics]}
     if taxa.is_network:
         tips = taxa.first_tip[taxa.diploids :]
         tetraploids = {"tetraploid": species[taxa.diploids :]}
@@ -96,6 +100,10 @@ def _trees(data: Dataset, draws: Draws) -> xr.Dataset:
         "gene_children": (draws["gene_children"], {**loci, "coalescence": None, "side": None}),
         "gene_height": (draws["gene_height"], {**loci, "coalescence": None}),
     }
+    if "flow_share" in draws:
+        variables |= {name: (draws[name], {"flow": None}) for name in ("flow_height", "flow_share")}
+        variables["flow_tips"] = draws["flow_tips"], {"flow": None, "end": ["from", "to"], "tip": None}
+        variables["flows_taken"] = draws["flows_taken"][:, :, real], {"sequence": sequences}
     if draws["branch_deviate"].size:
         variables["branch_deviate"] = draws["branch_deviate"], {**loci, "gene_node": None}
     return _group(variables)
@@ -109,6 +117,8 @@ def _stored_data(data: Dataset) -> xr.Dataset:
     ]
     columns = zip(("of_locus", "name", "individual", "of_species", "bases"), zip(*rows, strict=True), strict=True)
     stored = xr.Dataset({name: ("sequence", np.array(values, object)) for name, values in columns})
+    if data.readings:
+        stored["reading"] = "sequence", np.array([row[2] for locus in data.loci for row in locus.rows], object)
     stored["ploidy"] = xr.DataArray(list(data.species.values()), {"species": list(data.species)})
     stored["subgenomes"] = "species", list(data.subgenomes.values())
     return stored.assign_coords(sequence=[f"{row[0]}/{row[1]}" for row in rows])
@@ -116,13 +126,12 @@ def _stored_data(data: Dataset) -> xr.Dataset:
 
 def data_of(idata: xr.DataTree, record: dict[str, Any]) -> Dataset:
     stored = idata.children["constant_data"].dataset
-    rows: dict[str, list[tuple[Sample, str]]] = {}
+    rows: dict[str, list[tuple[Sample, str, str]]] = {}
+    readings = stored["reading"].values.tolist() if "reading" in stored else [PHASED] * stored.sizes["sequence"]
     columns = (stored[name].values.tolist() for name in ("of_locus", "name", "individual", "of_species", "bases"))
-    for locus, name, individual, species, bases in zip(*columns, strict=True):
-        rows.setdefault(locus, []).append((Sample(name, individual, species), bases))
-    loci = tuple(
-        Locus(name, tuple(sample for sample, _ in own), tuple(bases for _, bases in own)) for name, own in rows.items()
-    )
+    for locus, name, individual, species, bases, reading in zip(*columns, readings, strict=True):
+        rows.setdefault(locus, []).append((Sample(name, individual, species), bases, reading))
+    loci = tuple(Locus.with_readings(name, own) for name, own in rows.items())
     ploidy = dict(zip(stored["species"].values.tolist(), stored["ploidy"].values.tolist(), strict=True))
     counts = zip(ploidy, stored["subgenomes"].values.tolist(), strict=True) if "subgenomes" in stored else ()
     stated = {name: count for name, count in counts if count != subgenomes_for(ploidy[name])}

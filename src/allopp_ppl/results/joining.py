@@ -49,13 +49,14 @@ def _moves(runs: list[Posterior]) -> dict[str, dict[str, float]]:
 
 
 def joined(runs: list[Posterior]) -> xr.DataTree:
-    """Longer runs are thinned evenly to the length of the shortest. The prior, the mothers and the checks of fit are the first run's."""
+    """Longer runs are thinned evenly to the length of the shortest. The prior, the mothers and the checks of fit are the first run's.
+    Inferred haplotypes are dropped, since the subgenomes get new names."""
     _check(runs)
     first = runs[0]
     length = min(run.shape[1] for run in runs)
 
     # Set the chains side by side.
-    groups = {name: group for name, group in first.groups.items() if name not in BY_DRAW}
+    groups = {name: group for name, group in first.groups.items() if name not in (*BY_DRAW, "haplotypes")}
     for name in (name for name in BY_DRAW if all(name in run.groups for run in runs)):
         parts = [
             run.groups[name].isel(draw=np.linspace(0, run.shape[1] - 1, length).round().astype(int)) for run in runs
@@ -68,7 +69,9 @@ def joined(runs: list[Posterior]) -> xr.DataTree:
     # Each run named the subgenomes in its own way, so they are aligned again.
     trees = groups["trees"]
     posterior = groups["posterior"]
-    draws = {name: trees[name].values for name in (*BY_SEGMENT, "parent", "height", "tip_of") if name in trees}
+    draws = {
+        name: trees[name].values for name in (*BY_SEGMENT, "parent", "height", "tip_of", "flow_tips") if name in trees
+    }
     draws = aligned(first.taxa, {**draws, "site:theta_tip": posterior["theta_tip"].values})
     groups["trees"] = trees.assign(
         {name: (trees[name].dims, values) for name, values in draws.items() if name in trees}

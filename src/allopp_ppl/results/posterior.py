@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
+from allopp_ppl.claims.flows import FLOW_ARRAYS
 from allopp_ppl.claims.histories import ARRAYS, Histories
 from allopp_ppl.claims.precision import ess_and_r_hat
 from allopp_ppl.results.inference_data import data_of
@@ -15,7 +16,7 @@ from allopp_ppl.results.subgenomes import BY_SEGMENT
 from allopp_ppl.runs import format_1
 from allopp_ppl.runs.convergence import MAIN, Evidence, stated_units
 from allopp_ppl.trees.constraints import numbered
-from allopp_ppl.trees.network import Network
+from allopp_ppl.trees.network import Flow, Network
 from allopp_ppl.trees.newick import tip_names
 from allopp_ppl.trees.taxa import Taxa, species_order
 
@@ -59,7 +60,15 @@ class Posterior(Histories):
             self.groups["trees"] = trees.assign(
                 {name: (("chain", "draw", "segment"), new[name]) for name in BY_SEGMENT if name in new}
             )
-        super().__init__(taxa, species, {name: self.groups["trees"][name].values for name in ARRAYS})
+        super().__init__(
+            taxa,
+            species,
+            {
+                name: own.values
+                for name in (*ARRAYS, *FLOW_ARRAYS)
+                if (own := self.groups["trees"].get(name)) is not None
+            },
+        )
         self.tips = tip_names(species, subgenomes)
         self.sequence_start = np.cumsum([0, *(len(locus.samples) for locus in self.data.loci)])
 
@@ -96,14 +105,31 @@ class Posterior(Histories):
         tips = tips[self.taxa.species_of_tip] if self.taxa.is_network else tips
         theta = self.trees("segment_theta")[draw]
         rate = self.trees("segment_rate")[draw] if self.taxa.lineage_rates else None
-        return Network(self.up[draw], self.lineage[draw], self.segment_height[draw], theta, tips, rate)
+        return Network(
+            self.up[draw], self.lineage[draw], self.segment_height[draw], theta, tips, rate, self._flows_at(draw)
+        )
+
+    def _flows_at(self, draw: int) -> tuple[Flow, ...]:
+        rows = zip(*(self.trees(name)[draw] for name in FLOW_ARRAYS), strict=True) if self.flows else ()
+        return tuple(
+            Flow(int(tips[0].argmax()), int(tips[1].argmax()), height, share)
+            for tips, height, share in rows
+            if share > 0
+        )
 
     def evidence(self) -> Evidence:
         group = self.groups["posterior"]
         units = stated_units(self.mean_rate.reshape(self.shape), self.is_averaged, bool(self.record.get("units")))
         series = {name: group[name].values for name in MAIN if name in group}
         rates = group["lineage_rate"].values if self.taxa.lineage_rates else None
-        return Evidence(self, series, "scenarios" not in self.settings["priors"], units, rates)
+        return Evidence(
+            self,
+            series,
+            "scenarios" not in self.settings["priors"],
+            units,
+            rates,
+            self.groups["trees"]["flow_share"].values if self.flows else None,
+        )
 
     def chance(self, holds: Bool[np.ndarray, " draw"], with_error: bool = True) -> dict[str, float]:
         """A probability, and its Monte Carlo standard error."""

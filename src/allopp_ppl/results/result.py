@@ -15,6 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from allopp_ppl.data.dataset import Dataset
+from allopp_ppl.data.reads.haplotypes import as_read
 from allopp_ppl.dating import Ages, check_species, stated_ages
 from allopp_ppl.errors import InputError
 from allopp_ppl.results.files import tree_files
@@ -26,6 +27,7 @@ from allopp_ppl.results.summaries import frequencies, statistics, summary_trees
 from allopp_ppl.results.summaries.ages import Dated, age_rows, dated
 from allopp_ppl.results.summaries.causes import MISFIT_COLUMNS
 from allopp_ppl.results.summaries.concordance import Concordance
+from allopp_ppl.results.summaries.flows import FLOW_COLUMNS
 from allopp_ppl.results.summaries.locus_support import SUPPORT_COLUMNS, locus_support
 from allopp_ppl.results.summaries.sensitivity import SENSITIVITY_COLUMNS
 from allopp_ppl.results.summaries.strays import STRAY_COLUMNS
@@ -54,7 +56,7 @@ class Result:
     @property
     def data(self) -> Dataset:
         """The data that were analysed."""
-        return self._posterior.data
+        return as_read(self._posterior.data)
 
     @property
     def converged(self) -> bool:
@@ -127,7 +129,8 @@ class Result:
         return self._with(stated_ages=statements, units=None)
 
     def with_hypotheses(self, *hypotheses: str) -> "Result":
-        """The same result, with a Bayes factor for each statement: of parents, as in "z = a x b", or of one origin, "y & z"."""
+        """The same result, with a Bayes factor for each statement: of parents, as in "z = a x b", of one origin, "y & z", or of a
+        flow, "e > d"."""
         from allopp_ppl.results.summaries.bayes_factors import bayes_factors
 
         if not self._posterior.record["warmup_finished"]:
@@ -181,6 +184,10 @@ class Result:
     def strays(self) -> pd.DataFrame:
         """The sequences that are not what the table says with a probability of 0.05 or more, and their likeliest kind."""
         return pd.DataFrame(self._summary["strays"], columns=STRAY_COLUMNS)
+
+    def flows(self) -> pd.DataFrame:
+        """The flows of genes that have a probability of 0.05 or more, with their shares and the loci that likely took them."""
+        return pd.DataFrame(self._summary["flows"], columns=FLOW_COLUMNS)
 
     def misfits(self) -> pd.DataFrame:
         """Where the loci together are not like those that the fitted history makes: by how much, the likely cause and the
@@ -277,7 +284,8 @@ class Result:
 
     def export_alignments(self, folder: str | PathLike[str], min_probability: float = 0.95) -> list[Path]:
         """Write each locus as FASTA with the same labels, an ASTRAL map and a concatenated matrix. Returns the loci's files.
-        A sequence whose subgenome is less probable than `min_probability`, or that is likely a stray, goes to `unassigned/`."""
+        A sequence whose subgenome is less probable than `min_probability`, or that is likely a stray, goes to `unassigned/`.
+        An unphased individual gets its inferred subgenomes, with an ambiguity code where no base is that probable."""
         return write_phased(self._posterior, self._assignments, Path(folder), min_probability)
 
     def write_summaries(self, folder: str | PathLike[str], figure_formats: Sequence[str] = ()) -> None:

@@ -101,6 +101,8 @@ def renamed(taxa: Taxa, draws: dict[str, np.ndarray], source: np.ndarray) -> dic
     lowest = np.full_like(new, taxa.segments)
     np.minimum.at(lowest, (every, moved["lineage"]), np.arange(taxa.segments, dtype=np.int16))
     new_tip = np.pad(new[:, : taxa.tips], ((0, 0), (0, 1)), constant_values=taxa.tips)  # a paralogue stays one
+    if "flow_tips" in draws:
+        moved["flow_tips"] = np.take_along_axis(draws["flow_tips"], source[:, None, None, :], 3)
     return moved | {
         "up": new[every, moved["up"]],
         "lineage": lowest[every, moved["lineage"]],

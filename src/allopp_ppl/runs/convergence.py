@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from allopp_ppl.claims import flows
+from allopp_ppl.claims.flows import FLOW_ARRAYS
 from allopp_ppl.claims.histories import ARRAYS, Histories, by_frequency
 from allopp_ppl.claims.parentage import has_parents
 from allopp_ppl.claims.precision import Series, Verdict, ess_and_r_hat, of_probability, of_quantity
@@ -39,6 +41,7 @@ FIELDS = (
     "site:rate",
     "site:lineage_sd",
     "segment_rate",
+    *FLOW_ARRAYS,
 )
 STATED = 3  # the answer gives so many topologies, and so many parentages of each polyploid
 RAREST_CLADE = 0.005  # of those that are listed
@@ -59,6 +62,7 @@ class Evidence(NamedTuple):
     any_topology: bool  # whether the prior is known to allow every neighbour of a topology
     units: Mapping[str, Series | float]  # those in which heights are stated, each as a factor on the reference locus's
     rates: Float[np.ndarray, "chain draw species"] | None = None  # of the species' own lineages
+    shares: Any = None  # of the flows, by chain, draw and slot
 
 
 def stated_units(mean_rate: Series, is_averaged: bool, has_dates: bool) -> dict[str, Series | float]:
@@ -89,6 +93,8 @@ def scalars(draws: Mapping[str, np.ndarray]) -> dict[str, Series]:
             series["hybridization_height"] = hybrid[..., 0]
     if "site:lineage_sd" in draws:
         series["lineage_sd"] = draws["site:lineage_sd"]
+    if "flow_share" in draws:
+        series["flows"] = np.isfinite(draws["flow_share"]).sum(-1)
     return series
 
 
@@ -168,6 +174,11 @@ def _events(evidence: Evidence) -> Iterator[tuple[str, np.ndarray]]:
     numbers = np.ravel(evidence.series.get("hybridizations", ()))
     yield from ((f"{number} as the number of hybridizations", numbers == number) for number in np.unique(numbers))
 
+    chances = {flow.ends: flow.holds.mean() for flow in histories.flows}
+    for flow in histories.flows:
+        if chances[flow.ends] + chances.get(flow.ends[::-1], 0.0) >= flows.STATED:
+            yield f"the flow {flows.flow_in_words(flow.ends)}", flow.holds
+
     topologies = by_frequency(statements.topology)
     yield from (("a topology", topologies == rank) for rank in range(STATED))
 
@@ -189,6 +200,14 @@ def verdicts(evidence: Evidence) -> Iterator[Verdict]:
     if (rates := evidence.rates) is not None:
         species = evidence.histories.species
         yield from (of_quantity(f"the rate of {species[k]}", rates[..., k]) for k in extreme_rates(rates))
+    for flow in evidence.histories.flows if evidence.shares is not None else ():
+        if flow.holds.mean() >= flows.LIKELY:
+            shares = np.zeros(len(flow.holds))
+            shares[flow.holds] = flow.of(evidence.shares)
+            shares[~flow.holds] = shares[flow.holds].mean()
+            yield of_quantity(
+                f"the share of the flow {flows.flow_in_words(flow.ends)}", shares.reshape(evidence.histories.shape)
+            )
     yield from (verdict for _, _, verdict in clade_verdicts(evidence))
     yield from (of_quantity(name, series) for name, series in _heights(evidence))
     yield from (of_probability(name, holds.reshape(evidence.histories.shape)) for name, holds in _events(evidence))
@@ -209,12 +228,16 @@ def is_stuck(whole: Verdict, later_half: Verdict, is_overdue: bool) -> bool:
     return min(whole.r_hat, later_half.r_hat) >= APART or (is_overdue and whole.ess < HARDLY_MOVED)
 
 
-def is_still_drifting(draws: Mapping[str, np.ndarray], compare_chains: bool = True) -> bool:
-    """Whether the later draws of a stage of warm-up differ between their halves, or between the chains."""
+def is_still_drifting(
+    draws: Mapping[str, np.ndarray], compare_chains: bool = True, began_settled: bool = False
+) -> bool:
+    """Whether the later draws of a stage of warm-up differ between their halves, or between the chains.
+
+    Heights and θ that `began_settled`, at draws of an earlier result, would differ only by being slow. New data show in the likelihood."""
     series = scalars(draws)
     later = slice(series["likelihood"].shape[1] // 3, None)
     names = "likelihood", "root_height", "mul_tree_length", "zeta"
-    watched = (series[name][:, later] for name in names)
+    watched = (series[name][:, later] for name in (names[:1] if began_settled else names))
     # By chance alone, R-hat² − 1 is twice as large in half as many draws.
     chains, count = series["likelihood"][:, later].shape
     limit = (1 + (DRIFT**2 - 1) * max(1.0, DRIFT_DRAWS / max(count * superchain_size(chains), 1))) ** 0.5

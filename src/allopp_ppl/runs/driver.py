@@ -125,7 +125,9 @@ class Driver:
         mean_rate = (1 + rates.sum(-1)) / len(model.spec.loci)
         units = convergence.stated_units(mean_rate, self.is_averaged, self.settings.mutation_rate is not None)
         own = convergence.own_rates(model.spec.taxa, draws) if model.spec.taxa.lineage_rates else None
-        return convergence.Evidence(histories, convergence.scalars(draws), model.priors.scenarios is None, units, own)
+        return convergence.Evidence(
+            histories, convergence.scalars(draws), model.priors.scenarios is None, units, own, draws.get("flow_share")
+        )
 
     def _is_done(self) -> bool:
         if self.position.warming_up:
@@ -150,11 +152,13 @@ class Driver:
         stage = 2 if self.engine.plan.long_warmup else int(self.settings.target >= 400)
         wants_fine_tuning = at.warmup < WARMUP_STAGES[stage] and not self.engine.plan.pooled
         compare_chains = at.warmup < CHAINS_COMPARED
+        began_settled = bool(self.engine.earlier) and at.warmup == SHORT_WARMUP
         if (
             self.settings.warmup is None
             and later
             and (
-                wants_fine_tuning or convergence.is_still_drifting(self.draws.read(convergence.FIELDS), compare_chains)
+                wants_fine_tuning
+                or convergence.is_still_drifting(self.draws.read(convergence.FIELDS), compare_chains, began_settled)
             )
         ):
             at.warmup, at.thin = later[0], max((later[0] - at.warmup) // 200, 1)

@@ -51,9 +51,19 @@ def history_of_state(taxa: Taxa, stored: Mapping[str, np.ndarray]) -> tuple[np.n
 
 
 def with_released_model(settings: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 knew one rule for the root, and no strays. Format 2 knew no lineage rates and no constraints."""
+    """Format 1 knew one rule for the root, and no strays. Format 2 knew no lineage rates, constraints, unphased reads or flows."""
     root = "diploids" if settings["model"] == "net" else None
-    return {"root": root, "strays": "off", "lineage_rates": "off", "outgroup": [], "splits": [], **settings}
+    unconstrained: dict[str, list] = {"outgroup": [], "splits": []}
+    phased = {"reads": "phased", "unphased": []}
+    return {
+        "root": root,
+        "strays": "off",
+        "lineage_rates": "off",
+        "gene_flow": "off",
+        **unconstrained,
+        **phased,
+        **settings,
+    }
 
 
 def as_started(settings: Settings, stored: dict[str, Any]) -> Settings:
@@ -61,4 +71,5 @@ def as_started(settings: Settings, stored: dict[str, Any]) -> Settings:
     stored = with_released_model(stored)
     root = stored["root"] if settings.model == stored["model"] else None
     switches = {name: getattr(settings, name) or stored[name] for name in ("strays", "lineage_rates")}
+    switches["gene_flow"] = stored["gene_flow"] if settings.gene_flow is None else settings.gene_flow
     return replace(settings, root=settings.root or root, **switches)

@@ -87,7 +87,9 @@ def _start_at(engine: Engine, fresh: Chain, stored: dict[str, np.ndarray], versi
             history = jax.device_get(jax.jit(spread, static_argnums=0)(taxa, topology, sites))
     genes = GeneTree._make(stored.get(f"genes/{name}", leaf) for name, leaf in fresh.state.genes._asdict().items())
     guesses = {name: value for name, value in sites.items() if name not in HISTORY_SITES}
-    return Start(fresh.seed, history, genes, guesses, (fresh.tuning.suspicion, fresh.tuning.neighbour))
+    return Start(
+        fresh.seed, history, genes, guesses, (fresh.tuning.suspicion, fresh.tuning.neighbour), stored.get("haplotypes")
+    )
 
 
 def resumed_chains(

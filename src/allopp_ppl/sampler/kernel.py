@@ -12,8 +12,10 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from allopp_ppl.configuration.choice import choose_model
 from allopp_ppl.configuration.priors_file import resolve_priors
+from allopp_ppl.configuration.reads import readings_for
 from allopp_ppl.data.dataset import Dataset
 from allopp_ppl.data.packing import without_sequences
+from allopp_ppl.data.reads.haplotypes import with_haplotypes
 from allopp_ppl.errors import InputError
 from allopp_ppl.moves.chain import Chain
 from allopp_ppl.options import described
@@ -46,7 +48,9 @@ class AlloppKernel(MCMCKernel):
 
     def __init__(self, data: Dataset, **keywords: Any) -> None:
         settings = Settings(**keywords)
-        model = choose_model(data, settings, resolve_priors(settings.priors))
+        priors = resolve_priors(settings.priors)
+        data = with_haplotypes(data, readings_for(data, settings, priors.preset))
+        model = choose_model(data, settings, priors)
         self._model = model.with_plan(data, device=jax.default_backend())
         loci = self._model.plan.pack(data)
         self._loci = without_sequences(loci) if settings.prior_only else loci

@@ -8,7 +8,6 @@ from collections import defaultdict
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from allopp_ppl.data.packing import Loci
@@ -17,7 +16,7 @@ from allopp_ppl.moves.catalogue import MOVES
 from allopp_ppl.moves.chain import Chain
 from allopp_ppl.moves.chance import Key, fold
 from allopp_ppl.moves.move import Move, Turn
-from allopp_ppl.sampler.schedule import Schedule
+from allopp_ppl.sampler.schedule import Schedule, turns_among
 from allopp_ppl.sampler.stretches import drawn_changes, given
 from allopp_ppl.trees.arrays import select
 
@@ -28,7 +27,7 @@ def blocks_of(model: Model) -> list[Block]:
     """The settings of a kernel or of an edit may choose between branches, so moves that differ in those are kept apart."""
     blocks: dict[tuple, Block] = defaultdict(dict)
     for place, move in enumerate(MOVES.values()):
-        if move.name in model.plan.moves:
+        if move.name in model.plan.moves and not move.rephases:
             switches = move.kernel.settings, move.edit and move.proposal and move.proposal.settings
             blocks[*(part.function for part in move.parts), *switches][place] = move
     return list(blocks.values())
@@ -37,14 +36,11 @@ def blocks_of(model: Model) -> list[Block]:
 def in_lockstep(model: Model, loci: Loci, schedule: Schedule, adapting: Array, key: Key, chain: Chain) -> Chain:
     """There is a round for each HMC trajectory, and each has its share of every move's turns, rounded up. If the `schedule` is
     in NumPy, all lengths are known before compiling."""
-    xp = np if isinstance(schedule.program, np.ndarray) else jnp
     rounds = max(model.plan.turns.get("hmc", 1), 1)
     blocks = blocks_of(model)
 
     def make_block(block: Block, number: Array, completed: Loci, chain: Chain) -> Chain:
-        is_own = xp.isin(schedule.program, xp.array(list(block))) & (xp.arange(len(schedule.program)) < schedule.length)
-        program = jnp.asarray(schedule.program[xp.argsort(~is_own, stable=True)])
-        count = is_own.sum()
+        program, count = turns_among(schedule, block)
         each_round = -(-count // rounds)
         own_key = fold(key, min(block))
 

@@ -1,9 +1,11 @@
 """The order in which a sweep makes its moves."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Int
 
 from allopp_ppl.moves.catalogue import MOVES
 from allopp_ppl.plan.plan import Plan
@@ -18,6 +20,15 @@ class Schedule(NamedTuple):
     program: Int[Any, " step"]  # places in `MOVES`
     length: Int[Any, ""]
     effort: Effort
+
+
+def turns_among(schedule: Schedule, places: Iterable[int]) -> tuple[Int[Array, " step"], Any]:
+    """The program with those moves' turns first, and their number. That is known before compiling if the schedule is in NumPy."""
+    xp = np if isinstance(schedule.program, np.ndarray) else jnp
+    is_own = xp.isin(schedule.program, xp.array(list(places), int)) & (
+        xp.arange(len(schedule.program)) < schedule.length
+    )
+    return jnp.asarray(schedule.program[xp.argsort(~is_own, stable=True)]), is_own.sum()
 
 
 def schedule_of(plan: Plan) -> Schedule:

@@ -15,8 +15,9 @@ from allopp_ppl.moves.entries import in_use, relative_values
 from allopp_ppl.moves.move import Turn
 from allopp_ppl.sampler import adaptation, umbrella
 from allopp_ppl.sampler.lockstep import in_lockstep
+from allopp_ppl.sampler.rephasing import rephased, with_haplotypes
 from allopp_ppl.sampler.schedule import Schedule
-from allopp_ppl.sampler.stretches import in_stretches
+from allopp_ppl.sampler.stretches import given, in_stretches
 from allopp_ppl.trees.gene_tree import sort_by_height
 
 
@@ -25,9 +26,12 @@ def _make_turns(model: Model, loci: Loci, schedule: Schedule, adapting: Array, k
     schedule = jax.tree.map(jnp.asarray, schedule)
     takes_turn = jnp.arange(len(schedule.program)) < schedule.length
     takes_turn &= uniforms(key, len(takes_turn)) < chain.tuning.share[schedule.program]
+    takes_turn &= ~jnp.asarray([move.rephases for move in MOVES.values()])[schedule.program]
     program = schedule.program[jnp.nonzero(takes_turn, size=len(takes_turn))[0]]
 
-    moves = {place: move for place, move in enumerate(MOVES.values()) if move.name in model.plan.moves}
+    moves = {
+        place: move for place, move in enumerate(MOVES.values()) if move.name in model.plan.moves and not move.rephases
+    }
 
     def make_moves(first: Array | int, last: Array, chain: Chain, completed: Loci) -> Chain:
         def step(index: Array, chain: Chain) -> Chain:
@@ -52,9 +56,17 @@ def sweep(chain: Chain, model: Model, loci: Loci, schedule: Schedule, warmup: Ar
 
     # The stored sweeps stay outside the loop, whose branches would copy them at every move.
     chain = chain._replace(window=Window(window.trajectories, window.shifts, *(part[:0] for part in window[2:])))
+    # So do the haplotypes, once they have had their turns.
+    if chain.state.haplotypes is not None:
+        chain = rephased(model, loci, schedule, adapting, fold(key, -1000), chain)
+    haplotypes = chain.state.haplotypes
+    if haplotypes is not None:
+        loci = model.phased(loci, haplotypes)
+        chain = given(model, loci, with_haplotypes(chain, None))
     turns = partial(in_lockstep if model.plan.batched else _make_turns, model, loci, schedule, adapting)
     chain = umbrella.until_kept(key, adapting, turns, chain) if model.plan.umbrella else turns(key, chain)
-    chain = chain._replace(state=chain.state._replace(genes=jax.vmap(sort_by_height)(chain.state.genes)))
+    genes = jax.vmap(sort_by_height)(chain.state.genes)
+    chain = chain._replace(state=chain.state._replace(genes=genes, haplotypes=haplotypes))
     window = window._replace(trajectories=chain.window.trajectories, shifts=chain.window.shifts)
 
     # In warm-up, add this sweep to the window. At a window's end, tune the moves by it and count their tries afresh.

@@ -12,6 +12,8 @@ from allopp_ppl.configuration.priors_file import resolve_priors
 from allopp_ppl.data.dataset import Dataset, Locus
 from allopp_ppl.errors import InputError
 from allopp_ppl.model import prior_draws
+from allopp_ppl.model.flow_draws import draw_flow
+from allopp_ppl.model.flows import flow_number_prior
 from allopp_ppl.model.joint import PRIOR_OF_SITE, Model
 from allopp_ppl.model.network_counts import number_prior
 from allopp_ppl.model.priors import Priors
@@ -36,7 +38,7 @@ def prior_model(
     if len(ploidies) > 200 or any(ploidy not in range(2, 17) for ploidy in ploidies):
         raise InputError(f"--ploidies is {list(ploidies)}. Give up to 200 numbers from 2 to 16.")
     outline = Dataset(named_species(ploidies), tuple(Locus(f"{k:09}", (), ()) for k in range(loci)))
-    settings = {"substitution": substitution, "lineage_rates": "off", **settings}
+    settings = {"substitution": substitution, "lineage_rates": "off", "gene_flow": "off", **settings}
     return choose_model(outline, Settings(**settings), resolve_priors(priors))
 
 
@@ -83,6 +85,9 @@ def draw_from_prior(rng: np.random.Generator, model: Model) -> tuple[TrueHistory
         rate = float(sample("lambda_"))
         strays = {name: float(sample(name)) for name in STRAY_SITES if spec.strays}
         spread = {"lineage_sd": float(sample("lineage_sd"))} if spec.taxa.lineage_rates else {}
+        reading = {"switch_rate": sample("switch_rate", spec.mosaics)} if spec.mosaics else {}
+        reading |= {"missed_rate": sample("missed_rate")} if spec.consensuses else {}
+        shares = sample("flow_share", spec.flows) if spec.flows else ()
         at_loci = {
             name: dict(
                 zip(spec.loci_with(name), sample(PRIOR_OF_SITE.get(name, name), len(spec.loci_with(name))), strict=True)
@@ -95,8 +100,15 @@ def draw_from_prior(rng: np.random.Generator, model: Model) -> tuple[TrueHistory
     )
     if spread:
         prior_draws.draw_rates(rng, history.network, spread["lineage_sd"])
+    if spec.flows:
+        count = rng.choice(spec.flows + 1, p=flow_number_prior(spec, priors))
+        history.network.flows = tuple(draw_flow(rng, history.network, min(x, 1 - x)) for x in shares[:count])
     evolutions = [
         evolution_from(locus, {name: values[index] for name, values in at_loci.items() if index in values})
         for index, locus in enumerate(spec.loci)
     ]
-    return history, evolutions, {"eta": eta, "lambda": rate, "zeta": float(np.log(thetas).mean()), **strays, **spread}
+    return (
+        history,
+        evolutions,
+        {"eta": eta, "lambda": rate, "zeta": float(np.log(thetas).mean()), **strays, **spread, **reading},
+    )

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from allopp_ppl.simulation.history import Stretch, TrueHistory
+from allopp_ppl.trees.network import Flow
 
 
 class Genealogy(NamedTuple):
@@ -17,6 +18,10 @@ class Genealogy(NamedTuple):
     children: Int[np.ndarray, "coalescence 2"]
     height: Float[np.ndarray, " node"]
     rate: Float[np.ndarray, " node"] | float = 1.0  # the mean of the lineages' rates along the branch above
+    taken: Int[np.ndarray, " sequence"] | int = 0  # a bit for each flow that its ancestors took
+
+
+LONE = Genealogy(np.zeros((0, 2), int), np.zeros(1))
 
 
 def _next_coalescence(rng: np.random.Generator, stretch: Stretch, now: float, lineages: int) -> float:
@@ -29,28 +34,59 @@ def _next_coalescence(rng: np.random.Generator, stretch: Stretch, now: float, li
 
 
 def linear_coalescent(
-    rng: np.random.Generator, branches: list[list[Stretch]], parent: np.ndarray, tip_of: Sequence[int]
+    rng: np.random.Generator,
+    branches: list[list[Stretch]],
+    parent: np.ndarray,
+    tip_of: Sequence[int],
+    flows: Sequence[Flow] = (),
 ) -> Genealogy:
+    """From each flow's height to the next, branch by branch from the tips up."""
     n = len(tip_of)
     joins = list[tuple[float, int, int]]()
-    entering: list[list[int]] = [[] for _ in parent]
+    within: list[list[int]] = [[] for _ in parent]
     for sequence, tip in enumerate(tip_of):
-        entering[tip].append(sequence)
-    for node, branch in enumerate(branches):
-        lineages = entering[node]
-        for stretch in branch:
-            now = stretch.bottom
-            while len(lineages) > 1 and (now := _next_coalescence(rng, stretch, now, len(lineages))) < stretch.top:
-                joins.append(
-                    (now, lineages.pop(rng.integers(len(lineages))), lineages.pop(rng.integers(len(lineages))))
-                )
-                lineages.append(n + len(joins) - 1)
-        entering[parent[node]] += lineages
+        within[tip].append(sequence)
+    taken = np.zeros(2 * n - 1, int)
+    order = sorted(range(len(flows)), key=lambda number: flows[number].height)
+    limits = [0.0, *(flows[number].height for number in order), inf]
+
+    def branch_at(node: int, height: float) -> int:
+        return node if height < branches[node][-1].top else branch_at(parent[node], height)
+
+    for number, low, high in zip([*order, None], limits, limits[1:], strict=False):
+        for node, branch in enumerate(branches):
+            lineages = within[node]
+            for stretch in branch:
+                now = max(stretch.bottom, low)
+                end = min(stretch.top, high)
+                while (
+                    now < end
+                    and len(lineages) > 1
+                    and (now := _next_coalescence(rng, stretch, now, len(lineages))) < end
+                ):
+                    joins.append(
+                        (now, lineages.pop(rng.integers(len(lineages))), lineages.pop(rng.integers(len(lineages))))
+                    )
+                    lineages.append(n + len(joins) - 1)
+            if branch[-1].top <= high and parent[node] != node:
+                within[parent[node]] += lineages
+                within[node] = []
+        if number is not None:
+            donor, receiver = (within[branch_at(tip, high)] for tip in flows[number][:2])
+            for lineage in [each for each in receiver if rng.random() < flows[number].share]:
+                receiver.remove(lineage)
+                donor.append(lineage)
+                taken[lineage] |= 1 << number
+
+    for node, (_, *pair) in reversed(list(enumerate(joins, n))):
+        taken[pair] |= taken[node]
     height = np.array([join[0] for join in joins])
-    children = np.array([join[1:] for join in joins])
-    order = np.argsort(height, kind="stable")
-    new_name = np.concatenate([np.arange(n), n + np.argsort(order)])
-    return Genealogy(new_name[children[order]], np.concatenate([np.zeros(n), height[order]]))
+    children = np.array([join[1:] for join in joins], int)
+    rank = np.argsort(height, kind="stable")
+    new_name = np.concatenate([np.arange(n), n + np.argsort(rank)])
+    return Genealogy(
+        new_name[children[rank]].reshape(-1, 2), np.concatenate([np.zeros(n), height[rank]]), taken=taken[:n]
+    )
 
 
 def constant_coalescent(rng: np.random.Generator, history: TrueHistory, tip_of: Sequence[int]) -> Genealogy:
@@ -71,11 +107,14 @@ def constant_coalescent(rng: np.random.Generator, history: TrueHistory, tip_of: 
 
 
 def _coalescent(rng: np.random.Generator, history: TrueHistory, tip_of: Sequence[int]) -> Genealogy:
-    if len(tip_of) == 1:
-        return Genealogy(np.zeros((0, 2), int), np.zeros(1))
-    if history.constant:
+    flows = history.network.flows
+    if history.constant and len(tip_of) > 1 and not flows:
         return constant_coalescent(rng, history, tip_of)
-    return linear_coalescent(rng, history.stretches, history.parent, tip_of)
+    branches = history.stretches
+    if history.constant:
+        theta = history.network.theta_tip[0]
+        branches = [[each._replace(theta_bottom=theta, theta_top=theta) for each in branch] for branch in branches]
+    return linear_coalescent(rng, branches, history.parent, tip_of, flows)
 
 
 def _with_paralogues(rng: np.random.Generator, history: TrueHistory, tip_of: Sequence[int]) -> Genealogy:
@@ -86,7 +125,7 @@ def _with_paralogues(rng: np.random.Generator, history: TrueHistory, tip_of: Seq
         return _coalescent(rng, history, tip_of)
     waiting = rng.permutation(np.flatnonzero(is_paralogue)).tolist()
     others = np.flatnonzero(~is_paralogue).tolist() or [waiting.pop()]
-    inner = _coalescent(rng, history, [tip_of[sequence] for sequence in others])
+    inner = _coalescent(rng, history, [tip_of[sequence] for sequence in others]) if not is_paralogue.all() else LONE
     name = [*others, *range(n, n + len(others) - 1)]
     children = np.array(name)[inner.children].tolist()
     height = [*[0.0] * n, *inner.height[len(others) :]]
@@ -96,7 +135,9 @@ def _with_paralogues(rng: np.random.Generator, history: TrueHistory, tip_of: Seq
         height.append(max(history.height[-1], height[top]) + rng.exponential(theta / comb(len(waiting) + 1, 2)))
         children.append([top, waiting.pop()])
         top = len(height) - 1
-    return Genealogy(np.array(children), np.array(height))
+    taken = np.zeros(n, int)
+    taken[others] = inner.taken
+    return Genealogy(np.array(children), np.array(height), taken=taken)
 
 
 def draw_genealogy(rng: np.random.Generator, history: TrueHistory, tip_of: Sequence[int]) -> Genealogy:
@@ -104,10 +145,13 @@ def draw_genealogy(rng: np.random.Generator, history: TrueHistory, tip_of: Seque
     if history.network.rate is None:
         return genealogy
     height = genealogy.height.tolist()
-    tips = list(tip_of)  # for each node, one whose path runs through it
+    ways = list(
+        zip(tip_of, np.broadcast_to(genealogy.taken, len(tip_of)).tolist(), strict=True)
+    )  # of one sequence below each node
     rate = np.ones(len(height))
     for top, children in zip(height[len(tip_of) :], genealogy.children.tolist(), strict=True):
         for child in children:
-            rate[child] = history.substitutions(tips[child], height[child], top) / (top - height[child])
-        tips.append(tips[children[0]])
+            tip, taken = ways[child]
+            rate[child] = history.substitutions_along(tip, taken, height[child], top) / (top - height[child])
+        ways.append(ways[children[0]])
     return genealogy._replace(rate=rate)

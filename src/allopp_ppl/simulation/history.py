@@ -69,5 +69,17 @@ class TrueHistory:
             node = self.parent[node]
         return high - low + excess
 
+    def substitutions_along(self, tip: int, taken: int, low: float, high: float) -> float:
+        """Likewise for a lineage that takes the flows whose bits are set."""
+        total = 0.0
+        for flow in sorted(
+            (each for k, each in enumerate(self.network.flows) if taken >> k & 1), key=lambda each: each.height
+        ):
+            if flow.height < high:
+                total += self.substitutions(tip, low, max(low, flow.height))
+                tip = flow.donor
+                low = max(low, flow.height)
+        return total + self.substitutions(tip, low, high)
+
     def newick(self) -> str:
         return with_lengths(self.parent, self.height, tree_labels(self.tips))

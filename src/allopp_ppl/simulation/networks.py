@@ -11,9 +11,9 @@ import numpy as np
 
 from allopp_ppl.data import limits
 from allopp_ppl.data.formats.text import read_text
-from allopp_ppl.errors import InputError
+from allopp_ppl.errors import InputError, listing
 from allopp_ppl.simulation.history import TrueHistory
-from allopp_ppl.trees.network import Builder, Strands
+from allopp_ppl.trees.network import Builder, Flow, Strands
 from allopp_ppl.trees.taxa import Taxa, species_order
 
 ONE = "(z:0.01)#H1"
@@ -129,6 +129,22 @@ def history_from_newick(text: str, source: str, theta: float) -> TrueHistory:
 
     build(nodes[0])
     return TrueHistory(species, taxa, builder.network)
+
+
+def parse_flow(text: str, history: TrueHistory) -> Flow:
+    """Such as "e > d, 0.008, 0.3": the donor, the receiver, the height and the share. Each end is the lineage above a tip."""
+    found = re.fullmatch(r"\s*(.+?)\s*-?>\s*(.+?)\s*,\s*([\d.eE+-]+)\s*,\s*([\d.eE+-]+)\s*", text)
+    try:
+        assert found
+        flow = Flow(history.tips.index(found[1]), history.tips.index(found[2]), float(found[3]), float(found[4]))
+    except (AssertionError, ValueError):
+        raise InputError(
+            f'--flow {text!r}: write "FROM > TO, HEIGHT, SHARE", with two of the tips {listing(history.tips, 20)}.'
+        ) from None
+    donor, receiver = (history.network.segment_at(tip, flow.height) for tip in flow[:2])
+    if donor == receiver or flow.height <= 0 or not 0 <= flow.share <= 1:
+        raise InputError(f"--flow {text!r}: it needs a height at which the two are apart, and a share from 0 to 1.")
+    return flow
 
 
 def history_of(network: str | Path, theta: float) -> TrueHistory:

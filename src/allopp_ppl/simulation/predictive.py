@@ -5,20 +5,23 @@ strays are left out of both sides.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Float, UInt8
 
-from allopp_ppl.data.dataset import encode
+from allopp_ppl.data.dataset import MOSAIC, WHOLE, Dataset, Locus
+from allopp_ppl.data.reads.haplotypes import second_alleles
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.summaries.strays import likely_strays, strays
 from allopp_ppl.simulation.from_prior import evolution_from
 from allopp_ppl.simulation.genealogy import draw_genealogy
 from allopp_ppl.simulation.history import TrueHistory
+from allopp_ppl.simulation.reads import draw_consensus, draw_mosaics, split_at_random
 from allopp_ppl.simulation.sequences import draw_sequences
 from allopp_ppl.simulation.strays import draw_pendants
-from allopp_ppl.spec import LOCUS_SITES, ModelSpec
+from allopp_ppl.spec import LOCUS_SITES, READ_SITES, ModelSpec
 
 STATISTICS = ("variable_sites", "isolation", "conflict")
 MOST_REPLICATES = 100
@@ -28,6 +31,8 @@ CONFLICT_SITES = 200
 POOLED = ("mean distance", "least distance", "spread of the mean distance", "spread of the least distance")
 SPREAD_LOCI = 8
 TRIMMED = 0.01  # of a spread's loci, where strays are modelled: a clade of paralogues is not named whole
+
+Unphased = list[tuple[list[int], int | None]]  # each individual's rows, and its number if it is a mosaic
 
 
 def locus_statistics(codes: UInt8[np.ndarray, "sequence site"]) -> tuple[float, float, float]:
@@ -96,6 +101,33 @@ def pooled_statistics(distances: Float[np.ndarray, "locus 2 species species"], t
     return np.concatenate([centre, np.where(seen >= SPREAD_LOCI, spread / np.sqrt(np.nanmean(means)), np.nan)])
 
 
+def _without(locus: Locus, left_out: set[tuple[str, str]]) -> list[int]:
+    """The rows that are kept. An unphased individual goes whole."""
+    kept: list[int] = []
+    for rows in locus.rows_by_individual.values():
+        own = [row for row in rows if (locus.name, locus.samples[row].sequence) not in left_out]
+        kept += own if own == rows or locus.rows[rows[0]][2] in WHOLE else []
+    return kept
+
+
+def _unphased(data: Dataset, locus: Locus, kept: list[int]) -> Unphased:
+    return [
+        ([kept.index(row) for row in rows], number if reading == MOSAIC else None)
+        for number, (who, reading) in enumerate(data.unphased.items())
+        if (rows := locus.rows_of(who)) and rows[0] in kept and locus.rows[rows[0]][2] not in WHOLE
+    ]
+
+
+def _as_read(rng: np.random.Generator, codes: np.ndarray, unphased: Unphased, rates: dict[str, Any]) -> np.ndarray:
+    """The statistics count single bases, so a consensus is split at random, as the real one is."""
+    for rows, mosaic in unphased:
+        if mosaic is None:
+            codes[rows] = split_at_random(rng, draw_consensus(rng, codes[rows], rates["missed_rate"]), len(rows))
+        else:
+            codes[rows] = draw_mosaics(rng, codes[rows], rates["switch_rate"][mosaic])
+    return codes
+
+
 def predictive_groups(
     posterior: Posterior, spec: ModelSpec, seed: int, is_interrupted: Callable[[], bool]
 ) -> dict[str, xr.Dataset]:
@@ -110,9 +142,13 @@ def predictive_groups(
     left_out = likely_strays(strays(posterior))
     tip_of = posterior.trees("tip_of")
     count = len(posterior.species)
-    kept = [[k for k, x in enumerate(locus.samples) if (locus.name, x.sequence) not in left_out] for locus in loci]
+    kept = [_without(locus, left_out) for locus in loci]
     kept = [rows if len(rows) > 1 else list(range(len(locus.samples))) for rows, locus in zip(kept, loci, strict=True)]
-    codes = [encode(locus.sequences)[rows] for locus, rows in zip(loci, kept, strict=True)]
+    unphased = [_unphased(posterior.data, locus, rows) for locus, rows in zip(loci, kept, strict=True)]
+    codes = [locus.codes()[rows] for locus, rows in zip(loci, kept, strict=True)]
+    for real, individuals in zip(codes, unphased, strict=True):
+        for rows, _ in (each for each in individuals if each[1] is None):
+            real[rows] = split_at_random(rng, real[rows[0]], len(rows))
     number = {who: (posterior.species.index(who[0]), k) for k, who in enumerate(posterior.data.individuals)}
     whose = [
         np.array([number[locus.samples[k][:0:-1]] for k in rows]).T for locus, rows in zip(loci, kept, strict=True)
@@ -133,6 +169,14 @@ def predictive_groups(
         for name in sites
     }
 
+    read_rates = {
+        name: own.values for name in READ_SITES if (own := posterior.groups["posterior"].get(name)) is not None
+    }
+
+    second_allele = (
+        second_alleles(posterior.data, max(len(locus.samples) for locus in loci)) if spec.consensuses else np.zeros(0)
+    )
+
     # Simulate every locus from each chosen draw, with the real data's gaps and ambiguities.
     replicated = np.zeros((chains, len(chosen), len(loci), len(STATISTICS)))
     for chain, row, again in np.ndindex(chains, len(chosen), 2):  # the pooled check needs two replicates of each draw
@@ -140,6 +184,7 @@ def predictive_groups(
             return {}
         draw = chain * draws + chosen[row]
         distances = np.zeros_like(real_distances)
+        rates = {name: own[chain, chosen[row]] for name, own in read_rates.items()}
         history = TrueHistory(posterior.species, posterior.taxa, posterior.network(draw))
         for index, (real, model) in enumerate(zip(codes, spec.loci, strict=True)):
             values = {
@@ -149,9 +194,12 @@ def predictive_groups(
             }
             sources = tip_of[draw, posterior.sequence_start[index] + np.array(kept[index])].tolist()
             genealogy = draw_genealogy(rng, history, sources)
-            pendant = draw_pendants(rng, history, sources)
+            pendant = draw_pendants(rng, history, sources) + (
+                second_allele[index, kept[index]] if spec.consensuses else 0
+            )
             bases = draw_sequences(rng, genealogy, evolution_from(model, values), real.shape[1], None, pendant)
-            replicate = np.where(real & (real - 1), real, 1 << bases)
+            replicate = _as_read(rng, (1 << bases).astype(np.uint8), unphased[index], rates)
+            replicate = np.where(real & (real - 1), real, replicate)
             if not again:
                 replicated[chain, row, index] = locus_statistics(replicate)
             distances[index] = species_distances(replicate, whose[index][0], whose[index][1], count)

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import dendropy
 import numpy as np
 
+from allopp_ppl.claims.flows import ends_of
 from allopp_ppl.data import limits
-from allopp_ppl.data.dataset import Dataset, Locus, Sample
+from allopp_ppl.data.dataset import Dataset, Locus, Sample, decode, encode
 from allopp_ppl.data.table.cells import write_table
 from allopp_ppl.errors import InputError, writing
 from allopp_ppl.model.prior_draws import draw_rates
@@ -20,7 +21,8 @@ from allopp_ppl.options import Option, check_choice, check_number, described
 from allopp_ppl.settings import HYBRIDIZATIONS, NETWORK_PRIOR, PRIORS, ROOT, SPECIES_MODEL, SUBSTITUTION
 from allopp_ppl.simulation.genealogy import Genealogy, draw_genealogy
 from allopp_ppl.simulation.history import TrueHistory
-from allopp_ppl.simulation.networks import history_of
+from allopp_ppl.simulation.networks import history_of, parse_flow
+from allopp_ppl.simulation.reads import draw_consensus, draw_mosaics
 from allopp_ppl.simulation.sequences import Evolution, draw_sequences, transitions_by
 from allopp_ppl.simulation.strays import StrayRates, draw_pendants, draw_sources
 from allopp_ppl.spec import STRAY_SITES, LocusModel, parse_locus_model
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
 
 WHERE_USED = Option("its value, where the substitution model has it", "X")
 STRAY_RATE = Option("plant strays of this kind", "RATE")
+READS = ("phased", "mosaic", "contig", "consensus")
 MISSING = Option("the share of the sequences to leave out", "SHARE")
 
 
@@ -71,6 +74,9 @@ class Design:
     missing: float = 0.0
     alleles: bool = False
     strays: StrayRates | None = None
+    reads: str = "phased"
+    switch_rate: float = 0.0
+    missed_rate: float = 0.0
 
 
 def _even_out_alleles(rng: np.random.Generator, history: TrueHistory, tip_of: dict[Sample, int]) -> None:
@@ -94,15 +100,38 @@ def draw_samples(rng: np.random.Generator, history: TrueHistory, design: Design)
                 tip_of[Sample(f"{individual}_{copy}" if count > 1 else individual, individual, species)] = tip
     samples = sorted(tip_of, key=lambda sample: sample[::-1])
     chance = rng.random(len(tip_of))
-    kept = chance >= min(design.missing, np.sort(chance)[-2])  # a locus keeps at least two
+    if design.reads != "phased":  # an individual is missing whole
+        by_individual: dict[tuple[str, ...], float] = {}
+        chance = np.array(
+            [by_individual.setdefault(sample[1:], own) for sample, own in zip(samples, chance, strict=True)]
+        )
+    kept = chance >= min(design.missing, np.unique(chance)[-2:][0])  # a locus keeps at least two
     tip_of = {sample: tip_of[sample] for sample, keep in zip(samples, kept, strict=True) if keep}
-    if design.alleles and design.missing:
+    if design.alleles and design.missing and design.reads == "phased":
         _even_out_alleles(rng, history, tip_of)
     return tip_of
 
 
 def as_letters(bases: np.ndarray) -> tuple[str, ...]:
-    return tuple(row.tobytes().decode() for row in np.frombuffer(b"ACGT", np.uint8)[bases])
+    return decode(1 << bases)
+
+
+def _as_read(rng: np.random.Generator, locus: Locus, design: Design) -> Locus:
+    """An individual's only read has its name."""
+    codes = encode(locus.sequences)
+    found: dict[Sample, str] = {}
+    for (species, individual), rows in locus.rows_by_individual.items():
+        if design.reads == "consensus":
+            reads = decode(draw_consensus(rng, codes[rows], design.missed_rate)[None])
+        else:
+            reads = decode(draw_mosaics(rng, codes[rows], design.switch_rate))
+        samples = (
+            [locus.samples[row] for row in rows]
+            if design.reads == "mosaic"
+            else [Sample(individual, individual, species)]
+        )
+        found.update(zip(samples, reads, strict=False))
+    return Locus.of(locus.name, found)
 
 
 def _gene_newick(genealogy: Genealogy, samples: Sequence[Sample]) -> str:
@@ -132,6 +161,12 @@ def simulate_loci(
     }
     if network.rate is not None:
         truth["lineage_rates"] = dict(zip(tips, network.rate[: len(tips)].tolist(), strict=True))
+    if network.flows:
+        truth["flows"] = [
+            dict(zip(("from", "to"), map(list, ends_of(history.taxa, history.species, network, each)), strict=True))
+            | {"height": float(each.height), "share": float(each.share), "loci": []}
+            for each in network.flows
+        ]
     for number, (evolution, length) in enumerate(zip(evolutions, sites, strict=True), 1):
         name = f"locus{number:0{max(3, len(str(len(sites))))}}"
         tip_of = draw_samples(rng, history, design)
@@ -140,10 +175,14 @@ def simulate_loci(
             truth["strays"] |= {name: {sample.sequence: kind for sample, kind in kinds.items()}} if kinds else {}
         sources = list(tip_of.values())
         genealogy = draw_genealogy(rng, history, sources)
+        for bit, row in enumerate(truth.get("flows", ())):
+            row["loci"] += [name] * bool(np.any(genealogy.taken >> bit & 1))
         pendant = draw_pendants(rng, history, sources)
-        loci.append(
-            Locus(name, tuple(tip_of), as_letters(draw_sequences(rng, genealogy, evolution, length, None, pendant)))
-        )
+        locus = Locus(name, tuple(tip_of), as_letters(draw_sequences(rng, genealogy, evolution, length, None, pendant)))
+        if design.reads != "phased":
+            truth.setdefault("haplotypes", {})[name] = {sample.sequence: bases for sample, bases, _ in locus.rows}
+            locus = _as_read(rng, locus, design)
+        loci.append(locus)
         truth["subgenome_of"][name] = {
             s.sequence: tips[tip] for s, tip in tip_of.items() if history.taxa.diploids <= tip < len(tips)
         }
@@ -193,8 +232,19 @@ def simulate(
     invariant_share: Annotated[float, WHERE_USED] = 0.3,
     clock_sd: Annotated[float, WHERE_USED] = 0.5,
     lineage_sd: Annotated[float, Option("give each lineage a rate, with this spread of their logs", "X")] = 0.0,
+    flow: Annotated[
+        str | Sequence[str],
+        Option("let a share of the genes of TO come from FROM", '"FROM > TO, HEIGHT, SHARE"', repeated=True),
+    ] = (),
     missing: Annotated[float, MISSING] = 0.0,
     alleles: Annotated[bool, Option("two sequences from each subgenome of a polyploid")] = False,
+    reads: Annotated[
+        str, Option("what is reported of an individual's haplotypes; a contig is one read of a mosaic", choices=READS)
+    ] = "phased",
+    switch_rate: Annotated[
+        float, Option("of a mosaic or contig, at each site; 1 makes a majority call", "RATE")
+    ] = 0.002,
+    missed_rate: Annotated[float, Option("of a consensus, for each base at a heterozygous site", "RATE")] = 0.0,
     ploidies: Annotated[Sequence[int], Option("of the species, for a draw from the prior", "N")] = (2, 2, 4),
     priors: Annotated["Priors | str | None", PRIORS] = None,
     seed: Annotated[
@@ -230,6 +280,9 @@ def simulate(
     for name, number in (("missing", missing), ("invariant_share", invariant_share), *strays._asdict().items()):
         check_number(name, number, 0, 0.99, whole=False)
     check_number("lineage_sd", lineage_sd, 0, 3, whole=False)
+    check_number("switch_rate", switch_rate, 0, 1, whole=False)
+    check_number("missed_rate", missed_rate, 0, 0.99, whole=False)
+    check_choice("reads", reads, READS)
     check_choice("populations", populations, ("linear", "constant"))
     seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
     check_number("seed", seed, 0)
@@ -254,15 +307,15 @@ def simulate(
         drawn = {"theta": theta}
         evolutions = [_evolution(locus_model, kappa, gamma_shape, invariant_share, clock_sd)] * loci
 
+    history.network.flows += tuple(parse_flow(text, history) for text in ([flow] if isinstance(flow, str) else flow))
     if lineage_sd:
         draw_rates(rng, history.network, lineage_sd)
         drawn["lineage_sd"] = lineage_sd
 
     # The loci, with lengths that are uniform on the log scale.
     drawn_sites = np.exp(rng.uniform(np.log(min(lengths)), np.log(max(lengths)), loci)).round().astype(int).tolist()
-    simulation = simulate_loci(
-        rng, history, Design(individuals, missing, alleles, strays if any(strays) else None), evolutions, drawn_sites
-    )
+    design = Design(individuals, missing, alleles, strays if any(strays) else None, reads, switch_rate, missed_rate)
+    simulation = simulate_loci(rng, history, design, evolutions, drawn_sites)
     simulation = replace(simulation, truth={"scenario": str(network), "seed": seed, **drawn, **simulation.truth})
     if out is not None:
         simulation.write(out)

@@ -27,6 +27,10 @@ class GeneTree(NamedTuple):
         None  # each one's number when its partials were stored, in `path_pruning`
     )
     depth: Float[Array, "*locus node"] | None = None  # where lineages have rates, while a likelihood is computed
+    second_allele: Float[Array, "*locus sequence"] | None = (
+        None  # fixed substitutions that a row of a consensus has of its own
+    )
+    route: Int[Array, "*locus sequence"] | None = None  # where there may be flows: see `flows.py`
 
     @property
     def capacity(self) -> int:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,6 +10,15 @@ from jaxtyping import Float, Int
 from allopp_ppl.trees.taxa import Taxa
 
 Strands = tuple[int, ...]
+
+
+class Flow(NamedTuple):
+    """Each end is named by a tip below it."""
+
+    donor: int
+    receiver: int
+    height: float
+    share: float
 
 
 @dataclass
@@ -21,6 +31,7 @@ class Network:
     theta: Float[np.ndarray, " node"]
     theta_tip: Float[np.ndarray, " tip"]
     rate: Float[np.ndarray, " node"] | None = None
+    flows: tuple[Flow, ...] = ()
 
     @property
     def root(self) -> int:
@@ -48,6 +59,12 @@ class Network:
     def branch(self, node: int) -> list[int]:
         """A node, and the passages between it and the next speciation."""
         return [node, *self.branch(int(self.up[node]))] if self.is_leg(self.up[node]) else [node]
+
+    def segment_at(self, tip: int, height: float) -> int:
+        """On the path from a tip."""
+        while tip != self.root and self.height[self.up[tip]] <= height:
+            tip = int(self.up[tip])
+        return tip
 
     def tips_below(self, node: int, sampled_only: bool = False) -> list[int]:
         """With `sampled_only`, those with no hybridization between."""

@@ -18,6 +18,11 @@ from allopp_ppl.trees.species_tree import History, Topology, has_parent
 from allopp_ppl.trees.taxa import Taxa
 
 
+class Flows(NamedTuple):
+    ends: Int[Array, "flow 2"]  # a tip below the donor and one below the receiver; -1 if the flow is absent
+    height: Float[Array, " flow"]
+
+
 class Segments(NamedTuple):
     """Segment i starts at node i. Where the model has strays, one more tip stands for the paralogues: it lies at the root."""
 
@@ -38,6 +43,7 @@ class Segments(NamedTuple):
     ancestor: Int[Array, "tip tip"]  # the segment in which two tips' paths first meet
     rate: Float[Array, " segment"] | None = None  # if lineages have rates; the root's is 1
     offset: Float[Array, " segment"] | None = None  # the depth is this + rate × height
+    flows: Flows | None = None
 
 
 def _log1p_over(z: Array) -> Array:

@@ -132,7 +132,7 @@ def read_samples(table: Any, notes: list[str], known: Collection[str] = ()) -> S
         records = [
             row
             if isinstance(row, Mapping)
-            else dict(zip([*COLUMNS, "subgenomes"][: max(len(row), 4)], row, strict=True))
+            else dict(zip([*COLUMNS, "subgenomes", "reads"][: max(len(row), 4)], row, strict=True))
             for row in table
         ]
     except (TypeError, ValueError):

@@ -1,6 +1,6 @@
 """A first samples table, guessed from the sequence names."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from os import PathLike
 from os.path import commonprefix
@@ -8,13 +8,17 @@ from pathlib import Path
 from string import digits
 from typing import Annotated, Any
 
+import numpy as np
+
 from allopp_ppl.data import limits
+from allopp_ppl.data.formats.alignment import Alignment
 from allopp_ppl.data.formats.text import matches, name_key
 from allopp_ppl.data.load import EXCLUDE_LOCUS, PARTITIONS
+from allopp_ppl.data.reads.heterozygosity import LEAST_OF_A_HYBRID, TIMES_THE_USUAL
 from allopp_ppl.data.sources import read_sources
 from allopp_ppl.data.table.cells import write_table
 from allopp_ppl.data.table.matching import continues_a_number, spellings
-from allopp_ppl.data.table.naming import Guess, guess_samples, listed_names, names_in
+from allopp_ppl.data.table.naming import Guess, filled_rows, guess_samples, listed_names, names_in
 from allopp_ppl.errors import InputError, writing
 from allopp_ppl.options import Option, described
 
@@ -33,10 +37,29 @@ def _ploidies(guesses: list[list[Guess]]) -> dict[str, tuple[int, str]]:
     for (_, species), seen in counts.items():
         most[species] = max(most[species], sorted(seen, reverse=True)[int(USUAL * len(seen))])
     return {
-        species: (max(copies, 2), f"{copies} allele(s)")
+        species: (max(copies, 2), f"ploidy from {copies} allele(s) an individual")
         if species in with_alleles
-        else (min(2 * copies, limits.PLOIDY), f"{copies} sequence(s)")
+        else (min(2 * copies, limits.PLOIDY), f"ploidy from {copies} sequence(s) an individual")
         for species, copies in most.items()
+    }
+
+
+def _from_heterozygosity(alignments: list[Alignment], guesses: list[list[Guess]]) -> dict[str, tuple[int, str]]:
+    """Where no plant has two sequences, their number says nothing: a polyploid's consensus or contig is one sequence too."""
+    totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))
+    for alignment, own in zip(alignments, guesses, strict=True):
+        for row, guess in zip(filled_rows(alignment), own, strict=True):
+            mixed = sum(map(row.bases.count, "RYSWKMBDHV"))
+            totals[guess.species] += mixed, mixed + sum(map(row.bases.count, "ACGT"))
+    shares = {species: mixed / max(known, 1) for species, (mixed, known) in totals.items()}
+    high = max(LEAST_OF_A_HYBRID, TIMES_THE_USUAL * np.quantile(list(shares.values()), 0.25))
+    return {
+        species: (
+            4 if share >= high else 2,
+            f"ploidy NOT KNOWN from one sequence an individual; {share:.1%} of its sites are heterozygous"
+            + ", as in a polyploid" * bool(share >= high),
+        )
+        for species, share in shares.items()
     }
 
 
@@ -92,11 +115,13 @@ def draft_samples(
     }
     rows: list[list[Any]] = [["sequence", "individual", "species", "ploidy", "guess"]]
     ploidies = _ploidies(guesses)
+    if all(evidence.startswith("ploidy from 1 ") for _, evidence in ploidies.values()):
+        ploidies = _from_heterozygosity(sources.alignments, guesses)
     for who in sorted(set(owner.values())):
         species, individual = who
         own = sorted(name for name in owner if owner[name] == who)
         ploidy, evidence = ploidies[species]
-        reason = f"guessed: individual and species from the name; ploidy from {evidence} an individual"
+        reason = f"guessed: individual and species from the name; {evidence}"
         listed = _rows_for(individual, own, (key for key, whose in keys if whose != who))
         rows += [[name, individual, species, ploidy, reason] for name in listed]
     with writing(out):

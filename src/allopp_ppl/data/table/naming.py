@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from allopp_ppl.data.formats.alignment import Alignment
+from allopp_ppl.data.formats.alignment import Alignment, Row
 from allopp_ppl.data.formats.text import name_key
 from allopp_ppl.data.table.matching import without_locus, without_marks
 
@@ -31,8 +31,12 @@ class Guess(NamedTuple):
     has_alleles: bool  # whether the name calls the sequence an allele
 
 
+def filled_rows(alignment: Alignment) -> list[Row]:
+    return [row for row in alignment.rows if row.bases.strip("-?N")]
+
+
 def names_in(alignment: Alignment) -> list[str]:
-    return [row.name for row in alignment.rows if row.bases.strip("-?N")]
+    return [row.name for row in filled_rows(alignment)]
 
 
 def _recurs(keys: list[list[str]]) -> bool:

@@ -3,9 +3,10 @@
 import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 from typing import NamedTuple
 
-from allopp_ppl.data.dataset import Sample
+from allopp_ppl.data.dataset import READINGS, Individual, Sample
 from allopp_ppl.data.formats.text import name_key, shorten, tidy
 from allopp_ppl.data.table.ploidy import counts_sets, from_genomes, read_ploidy
 from allopp_ppl.data.table.spelling import Spelling, suspected_typos
@@ -28,6 +29,7 @@ class Entry(NamedTuple):
     species: str
     ploidy: str
     subgenomes: str = ""
+    reads: str = ""
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Samples:
     ploidy: dict[str, int] = field(default_factory=dict)
     subgenomes: dict[str, int] = field(default_factory=dict)  # where they are stated
     warnings: list[str] = field(default_factory=list)
+    reads: dict[Individual, str] = field(default_factory=dict)  # likewise
 
 
 def _fault(samples: Samples, species: str, ploidy: int | str, subgenomes: str) -> str:
@@ -58,6 +61,21 @@ def _fault(samples: Samples, species: str, ploidy: int | str, subgenomes: str) -
     return ""
 
 
+def _note_reading(samples: Samples, place: str, sample: Sample, cell: str) -> list[str]:
+    """Returns any problem."""
+    if (reading := cell.casefold()) in (*BLANK, "auto"):
+        return []
+    if reading not in READINGS:
+        return [
+            f"{place}: the reads are given as {shorten(cell)}. Write {', '.join(READINGS)} or auto, or leave the cell empty."
+        ]
+    if (earlier := samples.reads.setdefault((sample.species, sample.individual), reading)) != reading:
+        return [
+            f"{place}: the reads of {shorten(sample.individual)} are {reading} here but {earlier} above. Give all its rows one word."
+        ]
+    return []
+
+
 def samples_from_rows(rows: Iterable[Entry], source: str) -> Samples:
     rows = list(rows)
     samples = Samples(source)
@@ -65,8 +83,12 @@ def samples_from_rows(rows: Iterable[Entry], source: str) -> Samples:
     reported = set[str]()
     spelling = Spelling(samples.warnings)
     sets = counts_sets([row.ploidy for row in rows])
+    # A column of that name may also count the reads, or name their files.
+    has_readings = any(
+        get_close_matches(cell, READINGS, 1, 0.8) for cell in {row.reads.strip().casefold() for row in rows}
+    )
     for place, *cells in rows:
-        sequence, individual, species, stated, subgenomes = map(tidy, cells)
+        sequence, individual, species, stated, subgenomes, reads = map(tidy, cells)
         if empty := [column for column, cell in zip(COLUMNS, cells, strict=False) if not cell.strip()]:
             problems.append(f"{place}: no {' and no '.join(empty)} is given. Fill in the row, or remove it.")
             continue
@@ -80,6 +102,7 @@ def samples_from_rows(rows: Iterable[Entry], source: str) -> Samples:
         if (fault := _fault(samples, species, read_ploidy(stated, sets), subgenomes)) and species not in reported:
             reported.add(species)
             problems.append(f"{place}: the species {shorten(species)} has {fault}")
+        problems += _note_reading(samples, place, sample, reads) if has_readings else []
         if samples.by_key.setdefault(name_key(sequence), sample)[1:] != sample[1:]:
             problems.append(
                 f"{place}: the sequence {shorten(sequence)} is listed above for another individual. Keep one row."
@@ -166,6 +189,7 @@ def samples_from_cells(cells: Sequence[tuple[int, Sequence[str]]], source: str, 
     places = [
         *(columns[column] for column in COLUMNS),
         next((titles.index(name) for name in SUBGENOMES if name in titles), None),
+        titles.index("reads") if "reads" in titles else None,
     ]
     entries = [Entry(f"{source}, line {number}", *(_cell(row, place) for place in places)) for number, row in body]
     if titles[columns["species"]] == "population":

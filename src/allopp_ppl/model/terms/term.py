@@ -27,17 +27,23 @@ class Input(Flag):
     """The parts of a state. A term reads some and a move changes some; where the two meet, the term is computed again."""
 
     NOTHING = 0
-    HISTORY = auto()  # the species history: its topology, heights, θ and lineage rates, with their hyperparameters
+    HISTORY = (
+        auto()
+    )  # the species history: its topology, heights, θ, lineage rates and flows, with their hyperparameters
     LOCUS_PARAMETERS = auto()  # clock rates and substitution models
-    OTHER_PARAMETERS = auto()  # the rates of strays, and a user's own sites
+    OTHER_PARAMETERS = (
+        auto()
+    )  # the rates of strays and of faults in the reads, the flows' shares, and a user's own sites
     GENE_TREES = auto()  # their topologies, heights and branch rates
-    ASSIGNMENT = auto()  # each sequence's source; a paralogue's own length belongs to this and to the gene trees
-    SEQUENCES = auto()  # the data, which ancestral bases complete for a while
+    ASSIGNMENT = (
+        auto()
+    )  # each sequence's source and route; a paralogue's own length belongs to this and to the gene trees
+    SEQUENCES = auto()  # the data, which haplotypes complete, and for a while ancestral bases
     PARAMETERS = HISTORY | LOCUS_PARAMETERS | OTHER_PARAMETERS
 
 
 def input_of(site: str) -> Input:
-    if site in (*HISTORY_SITES, "eta", "lambda", "lineage_sd"):
+    if site in (*HISTORY_SITES, "eta", "lambda", "lineage_sd", "flow_ends", "flow_height"):
         return Input.HISTORY
     return Input.LOCUS_PARAMETERS if site in LOCUS_SITES else Input.OTHER_PARAMETERS
 

@@ -37,6 +37,7 @@ class Tries(NamedTuple):
     shared: Any
     own: Any  # with a leading axis over the loci
     steps: Int[Any, "*locus"] | int  # all at once, one number for all loci
+    drawn_from: tuple[Term, ...] = (COALESCENT,)  # the terms whose ratio is within the proposal's
 
 
 class Outcome(NamedTuple):
@@ -141,7 +142,7 @@ def _one_by_one(turn: Turn, tries: Tries, terms: list[Term], shared: Shared, sta
 
 def try_on_genes(turn: Turn, tries: Tries, state: State, shared: Shared, by_path: bool) -> tuple[State, Tally]:
     model = turn.model
-    terms = [term for term in model.terms if term.reads & turn.changes and term is not COALESCENT]
+    terms = [term for term in model.terms if term.reads & turn.changes and term not in tries.drawn_from]
     walker = jax.vmap(levelled, (None, 0))(shared.segments, jax.vmap(sort_by_height)(state.genes))
     start = Outcome(walker, {term.name: state.terms[term.name] for term in terms}, Tally(*jnp.zeros(3)))
     end = (_one_by_one if by_path else _all_at_once)(turn, tries, terms, shared, start)

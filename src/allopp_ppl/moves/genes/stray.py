@@ -34,6 +34,7 @@ from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.state import Tally
 from allopp_ppl.spec import ModelSpec
 from allopp_ppl.trees.arrays import choose, once, put, select
+from allopp_ppl.trees.flows import source_of
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.segments import Segments
 from allopp_ppl.trees.taxa import Taxa
@@ -108,11 +109,10 @@ def _propose(
 
 
 def _is_stray(spec: ModelSpec, suspects: Suspects, tree: GeneTree) -> Bool[Array, " sequence"]:
-    fellows = (suspects.individual[:, None] == suspects.individual[None, :]) & (
-        tree.tip_of[:, None] == tree.tip_of[None, :]
-    )
+    source = source_of(tree)
+    fellows = (suspects.individual[:, None] == suspects.individual[None, :]) & (source[:, None] == source[None, :])
     is_crowded = (fellows.sum(1) > 1 + spec.alleles) & (suspects.species >= spec.taxa.diploids)
-    return is_crowded | ~at_home(spec.taxa, suspects.species, tree.tip_of)
+    return is_crowded | ~at_home(spec.taxa, suspects.species, source)
 
 
 def _tries_by_suspicion(model: Model, suspects: Suspects) -> Int[Array, " locus"]:

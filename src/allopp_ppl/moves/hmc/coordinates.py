@@ -23,7 +23,9 @@ from allopp_ppl.model.placement import Placement, with_depths
 from allopp_ppl.model.strays import Sources, sources_of
 from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.entries import POWER_OF_HEIGHT
+from allopp_ppl.moves.flows.held import Held, hold_flows, with_flows_held
 from allopp_ppl.moves.state import State, evaluate, log_density
+from allopp_ppl.spec import FLOW_SITES, READ_SITES
 from allopp_ppl.trees.arrays import ancestry, first
 from allopp_ppl.trees.gene_tree import GeneTree, parents
 from allopp_ppl.trees.hybridizations import hybrid_bounds, place_hybridizations
@@ -42,6 +44,7 @@ class Frame(NamedTuple):
     sources: Sources | None
     above: Bool[Array, "locus coalescence coalescence"]  # ancestors in the same segment, and the node itself
     unbounded: Bool[Array, "locus coalescence"]  # a gene root above the species root
+    flows: Held | None
 
 
 def _logit(part: Array, whole: Array) -> Array:
@@ -97,13 +100,13 @@ def _lineage_rate_unit(model: Model, sites: Sites) -> Float[Array, ""]:
 
 
 def shared_coordinates(model: Model, state: State) -> Sites:
-    """Of everything but the gene trees."""
+    """Of everything but the gene trees, the flows, and the reads' rates, which the haplotypes would hold in place."""
     taxa = model.spec.taxa
     coordinates = _species_to_coordinates(taxa, state.topology, state.sites)
     log_root = coordinates["node_height"][0]
     active = active_slots(taxa, state.topology)
     trace = traced(model.parameters, lambda site: state.sites[site["name"]], state.topology)
-    for name in sorted(state.sites.keys() - coordinates.keys()):
+    for name in sorted(state.sites.keys() - {*coordinates, *READ_SITES, *FLOW_SITES}):
         value = _bijection(trace[name]).inv(state.sites[name]) - POWER_OF_HEIGHT.get(name, 0) * log_root
         coordinates[name] = jnp.where(active[name], value, 0.0) if name in active else value
     if taxa.lineage_rates:
@@ -148,8 +151,10 @@ def shared_sites(model: Model, state: State, coordinates: Sites) -> tuple[Sites,
 def rated_lengths(
     model: Model, segments: Segments, genes: GeneTree, segment: Int[Array, "locus coalescence"]
 ) -> Float[Array, " rate"]:
-    """Of the gene trees whose clock rates are free, on all devices."""
-    return model.shards.whole(with_depths(segments, genes, segment).length)[model.spec.loci_with("rate")]
+    """Of the gene trees whose clock rates are free, on all devices. They only scale a coordinate, so flows are left out."""
+    return model.shards.whole(with_depths(segments._replace(flows=None), genes, segment).length)[
+        model.spec.loci_with("rate")
+    ]
 
 
 def to_coordinates(model: Model, loci: Loci, state: State) -> tuple[Sites, Frame]:
@@ -174,7 +179,7 @@ def to_coordinates(model: Model, loci: Loci, state: State) -> tuple[Sites, Frame
         coordinates["branch_deviate"] = model.shards.whole(genes.deviate)
     above = jax.vmap(ancestry)(jnp.where(is_nested, parent, jnp.arange(n - 1)[None, :]))
     sources = sources_of(model.spec, loci, genes) if model.spec.strays else None
-    return coordinates, Frame(placement, sources, above, unbounded)
+    return coordinates, Frame(placement, sources, above, unbounded, hold_flows(model, state, segments))
 
 
 def from_coordinates(model: Model, loci: Loci, state: State, frame: Frame, coordinates: Sites) -> tuple[Array, State]:
@@ -201,12 +206,13 @@ def from_coordinates(model: Model, loci: Loci, state: State, frame: Frame, coord
 
     # The clock rates come last, since they may be taken relative to the gene trees' lengths.
     def rate_offset(sites: Sites) -> Float[Array, " rate"]:
-        lengths = rated_lengths(model, model.segments(topology, sites), genes, segment)
+        lengths = rated_lengths(model, model.segments(topology, state.sites | sites), genes, segment)
         return jnp.log(lengths) - coordinates["node_height"][0]
 
     by_length = rate_offset if model.plan.rates_by_length else None
     sites, of_others = _with_other_sites(model, state, coordinates, heights, by_length)
+    sites, of_flows = with_flows_held(model, frame.flows, topology, sites, genes)
 
     reached = state._replace(sites=sites, genes=genes)
     reached = evaluate(model, loci, reached, CONTINUOUS, placement=frame.placement, sources=frame.sources)
-    return log_density(model, reached, of_genes) + of_heights + of_others, reached
+    return log_density(model, reached, of_genes) + of_heights + of_others + of_flows, reached

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.chain import Chain, nudge
 from allopp_ppl.moves.entries import shifted_sites
+from allopp_ppl.moves.flows.held import hold_flows, with_flows_held
 from allopp_ppl.moves.hmc.coordinates import rated_lengths, shared_coordinates, shared_sites
 from allopp_ppl.moves.hmc.leapfrog import leapfrog
 from allopp_ppl.moves.move import Move, Part, Turn
@@ -42,6 +43,7 @@ def glide(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     before = model.segments(topology, state.sites)
     segment, meeting, *_rest = model.place(before, genes)
     lengths = rated_lengths(model, before, genes, segment)
+    flows = hold_flows(model, state, before)
 
     def log_density_at(position: Float[Array, " entry"]) -> tuple[Array, State]:
         parts = jnp.split(position, np.cumsum(sizes)[:-1].tolist())
@@ -54,8 +56,9 @@ def glide(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
             slowing = lengths / rated_lengths(model, segments, carried, placement.segment)
             sites = {**sites, "rate": sites["rate"] * slowing}
             log_jacobian = log_jacobian + jnp.log(slowing).sum()
+        sites, of_flows = with_flows_held(model, flows, topology, sites, carried)
         reached = evaluate(model, loci, state._replace(sites=sites, genes=carried), turn.changes, placement=placement)
-        return log_density(model, reached, by_locus) + log_jacobian, reached
+        return log_density(model, reached, by_locus) + log_jacobian + of_flows, reached
 
     # Make the trajectory, and in warm-up tune its step size.
     whiten = (lambda x: (factor * x[None, :]).sum(1), lambda x: (factor * x[:, None]).sum(0))

@@ -74,6 +74,7 @@ def respond(turn: Turn, state: State, proposal: Proposal) -> tuple[State, Tally]
     # The gene trees respond to one that is still possible.
     def attempt() -> tuple[GeneTree, Terms, Array]:
         genes, log_hastings = turn.call(lambda move: move.response, state, proposal, point.shared.segments)
+        genes = genes._replace(route=proposal.route)
         reached = point._replace(genes=genes, placement=model.place(point.shared.segments, genes))
         return genes, _terms_at_loci(turn, reached, state.terms), log_hastings
 

@@ -50,6 +50,16 @@ def _regrafted_rates(before: History, after: History, sibling: Array, joint: Arr
     return rate
 
 
+def with_joint_moved(
+    history: History, up: Array, height: Array, sibling: Array, joint: Array, target: Array
+) -> History:
+    """From above its sibling to above the target. The θ at the top of a branch stays there."""
+    lineage = history.lineage
+    theta = _swapped(_swapped(history.theta, lineage, sibling, joint), lineage, target, joint)
+    grafted = history._replace(up=up, height=jnp.where(lineage == lineage[joint], height, history.height), theta=theta)
+    return grafted._replace(rate=_regrafted_rates(history, grafted, sibling, joint, target))
+
+
 def detach(
     up: Int[Array, " node"], is_joint: Bool[Array, " node"], moving: Bool[Array, " node"]
 ) -> Int[Array, " node"]:
@@ -109,10 +119,7 @@ def regraft(turn: Turn, reach: Reach, state: State, history: History) -> tuple[H
     start = graft(pruned, joint, target), moving & (node != clade), (lineage == lineage[target]) & (node != target)
     strands = max(taxa.subgenomes) if turn.model.plan.batched else topology.strands[clade]
     up, _, _, log_hastings = jax.lax.fori_loop(1, strands, pair_next, (*start, log_hastings))
-    # The θ at the top of a branch stays there.
-    theta = _swapped(_swapped(history.theta, lineage, sibling[clade], joint), lineage, target, joint)
-    grafted = history._replace(up=up, height=jnp.where(is_joint, height, history.height), theta=theta)
-    grafted = grafted._replace(rate=_regrafted_rates(history, grafted, sibling[clade], joint, target))
+    grafted = with_joint_moved(history, up, height, sibling[clade], joint, target)
     possible = (forward.sum() > 0) & (height > history.height[clade])
     return grafted, (above & moving[None, :]).any(1), jnp.where(possible, log_hastings, -jnp.inf)
 

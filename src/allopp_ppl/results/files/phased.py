@@ -7,11 +7,12 @@ from typing import Any
 
 import dendropy
 
-from allopp_ppl.data.dataset import Locus, Sample
+from allopp_ppl.data.dataset import UNREAD, WHOLE, Locus, Sample
 from allopp_ppl.files import replacing
 from allopp_ppl.options import check_number
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.summaries.strays import likely_strays, strays
+from allopp_ppl.results.summaries.subgenome_bases import called, inferred
 from allopp_ppl.runs.folder import ledger_of
 
 Rows = dict[str, str]
@@ -67,6 +68,13 @@ def write_phased(
         key = locus.name, sample.sequence
         return None if key in left_out else "" if posterior.data.subgenomes[sample.species] == 1 else letters.get(key)
 
+    subgenomes: dict[str, list[tuple[Sample, str, str]]] = {}
+    for each in inferred(posterior):
+        sample = each.locus.samples[each.locus.rows_of(each.who)[0]]
+        own = subgenomes.setdefault(each.locus.name, [])
+        for k, bases in enumerate(called(each.bases, min_probability)):
+            own += [(sample, chr(65 + k) * (len(each.bases) > 1), bases)] if bases.strip("N") else []
+
     # A second allele gets a number. ASTRAL's species are the tips of the MUL-tree.
     labels, files, tips = (_Labels() for _ in range(3))
     members: dict[str, set[str]] = {}
@@ -76,10 +84,13 @@ def write_phased(
         seen: Counter[tuple] = Counter()
         rows: Rows = {}
         unassigned: Rows = {}
-        for sample, bases in zip(locus.samples, locus.sequences, strict=True):
-            if (letter := letter_of(locus, sample)) is None:
+        labelled = list(subgenomes.get(locus.name, []))
+        for sample, bases, reading in locus.rows:
+            if reading in WHOLE and (letter := letter_of(locus, sample)) is not None:
+                labelled.append((sample, letter, bases))
+            elif reading in WHOLE or (reading != UNREAD and not subgenomes):
                 unassigned[sample.sequence] = bases
-                continue
+        for sample, letter, bases in sorted(labelled, key=lambda row: row[0][:0:-1]):
             seen[who := (sample.species, sample.individual, letter)] += 1
             label = labels[*who, seen[who] * (seen[who] > 1)]
             rows[label] = bases

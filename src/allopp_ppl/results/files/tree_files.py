@@ -66,7 +66,7 @@ def write_nexus(trees: dendropy.Tree | dendropy.TreeList, path: Path) -> None:
 
 
 def extended_newick(posterior: Posterior, tree: SummaryTree) -> str:
-    """A hybrid node appears under both parents, and its child is listed at the first. A MUL-tree is written as it is."""
+    """A hybrid node appears under both parents, and its child is listed at the first. A flow's two edges carry γ."""
     assert tree.network is not None
     network = tree.network
     labels = tree_labels(posterior.species_of_tips if tree.origins else tree.labels)
@@ -81,6 +81,18 @@ def extended_newick(posterior: Posterior, tree: SummaryTree) -> str:
         return f"({branch(lineage)})#H{number}"
 
     def branch(node: int) -> str:
-        return f"{clade(node)}:{network.height[network.up[node]] - network.height[node]:.8g}"
+        """A flow is a hybrid node on the receiver's branch, to which a node on the donor's leads by an edge of no length."""
+        text = clade(node)
+        foot = network.height[node]
+        gamma = ""
+        for number, flow in enumerate(sorted(network.flows, key=lambda flow: flow.height), len(tree.origins) + 1):
+            donor, receiver = (network.lineage[network.segment_at(tip, flow.height)] for tip in flow[:2])
+            if donor != receiver and network.lineage[node] in (donor, receiver):
+                below = f"{text}:{flow.height - foot:.8g}{gamma}"
+                is_donor = network.lineage[node] == donor
+                text = f"({below},#H{number}:0::{flow.share:.3f})" if is_donor else f"({below})#H{number}"
+                gamma = "" if is_donor else f"::{1 - round(flow.share, 3):.3f}"
+                foot = flow.height
+        return f"{text}:{network.height[network.up[node]] - foot:.8g}{gamma}"
 
     return clade(network.root) + ";"

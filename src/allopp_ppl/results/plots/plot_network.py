@@ -30,6 +30,7 @@ from allopp_ppl.results.summaries.summary_trees import SummaryTree
 from allopp_ppl.trees.network import Network
 
 LIKELY_MOTHER = 0.7
+FLOW = "#6B6B6B"
 BY_SUBGENOMES = (INK, GREEN, PURPLE, VERMILION, SKY, "#8C7A00")
 
 
@@ -70,11 +71,21 @@ def _layout(network: Network) -> tuple[dict[int, float], set[int]]:
     return {lineage: row(lineage) for lineage in sorted(lineages)}, set(filter(is_curve, lineages))
 
 
+def _row_at(network: Network, row: dict[int, float], curves: set[int], tip: int, height: float) -> float:
+    """Of the lineage above a tip. On a curve it is that of the straight line between its ends."""
+    lineage = int(network.lineage[network.segment_at(tip, height)])
+    own = row[int(network.lineage[network.under(lineage)[0]])] if network.is_leg(lineage) else row[lineage]
+    if lineage not in curves:
+        return own
+    end = row[lineage] if network.legs(lineage) else row[int(network.lineage[network.up[lineage]])]
+    return float(np.interp(height, network.height[[lineage, network.up[lineage]]], [own, end]))
+
+
 def _colour(subgenomes: int) -> str:
     return BY_SUBGENOMES[min(subgenomes, len(BY_SUBGENOMES)) - 1]
 
 
-def _legend(ax: Axes, posterior: Posterior, counts: set[int], has_mothers: bool) -> None:
+def _legend(ax: Axes, posterior: Posterior, counts: set[int], has_mothers: bool, has_flows: bool) -> None:
     key = {f"{count} subgenomes" if count > 1 else "diploid": _colour(count) for count in sorted(counts)}
     key |= (
         {"diploid parent": BLUE}
@@ -86,6 +97,8 @@ def _legend(ax: Axes, posterior: Posterior, counts: set[int], has_mothers: bool)
     handles.append(
         Line2D([], [], marker="D", ls="", color=ORANGE, mec=INK, label="hybridization (height only loosely bounded)")
     )
+    if has_flows:
+        handles.append(Line2D([], [], color=FLOW, ls=(0, (2, 1.5)), label="gene flow, with its share"))
     if has_mothers:
         handles.append(Line2D([], [], ls="", label=f"♀ the mother, where p ≥ {LIKELY_MOTHER}"))
     if posterior.taxa.lineage_rates:
@@ -168,11 +181,34 @@ def plot_network(posterior: Posterior, tree: SummaryTree, ax: Axes) -> Axes:
         else:
             ax.plot([foot, top, top], [own, own, end], color=colour, lw=1.5 * width)
 
-    # The hybridizations, and the frame.
+    # The flows, the hybridizations, and the frame.
+    for flow in network.flows:
+        donor, receiver = (_row_at(network, row, curves, tip, flow.height) for tip in flow[:2])
+        arrow: dict[str, Any] = {
+            "arrowstyle": "-|>",
+            "linestyle": (0, (2, 1.5)),
+            "mutation_scale": 11,
+            "shrinkA": 0,
+            "shrinkB": 0,
+        }
+        ax.add_patch(
+            FancyArrowPatch((flow.height, donor), (flow.height, receiver), color=FLOW, lw=1.4, zorder=4, **arrow)
+        )
+        middle = flow.height, receiver + np.sign(donor - receiver) / 2
+        ax.annotate(
+            f"{flow.share:.0%}",
+            middle,
+            (3, 0),
+            textcoords="offset points",
+            color=FLOW,
+            fontsize=8,
+            path_effects=HALO,
+            zorder=6,
+        )
     for origin in tree.origins:
         interval_bar(ax, origin.interval, row[origin.lineage], ORANGE)
         ax.plot(origin.height, row[origin.lineage], "D", color=ORANGE, mec=INK, ms=6, zorder=5)
     frame(ax, posterior, labels, max(tree.interval.max(), tree.height[-1]))
-    _legend(ax, posterior, {len(network.strands(lineage)) for lineage in row}, bool(maternal))
+    _legend(ax, posterior, {len(network.strands(lineage)) for lineage in row}, bool(maternal), bool(network.flows))
     label_supports(ax, marks)
     return ax

@@ -5,6 +5,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from allopp_ppl.data.advice import remarks
+from allopp_ppl.data.reads.haplotypes import as_read
 from allopp_ppl.results.plots.figures import Figures
 from allopp_ppl.results.words import answer, heights, misfit, questions, trust
 from allopp_ppl.results.words.methods import methods
@@ -29,7 +30,7 @@ def render_report(summary: dict[str, Any], figures: Figures) -> str:
         images={name: figures.data_url(name) for name in figures.available},
         main=[name for name in MAIN if name in summary["statistics"]],
         populations=[name for name in summary["statistics"] if name.startswith(("theta_tip.", "eta", "zeta"))],
-        data=posterior.data,
-        warnings=remarks(posterior.data),
+        data=as_read(posterior.data),
+        warnings=remarks(as_read(posterior.data)),
         assigned=(sure, len(figures.assignments)),
     )

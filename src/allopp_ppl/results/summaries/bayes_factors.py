@@ -8,6 +8,7 @@ import numpy as np
 from allopp_ppl.claims.hypotheses import parse_hypothesis
 from allopp_ppl.claims.precision import ess_and_r_hat
 from allopp_ppl.errors import InputError
+from allopp_ppl.model.flow_draws import draw_flow
 from allopp_ppl.model.prior_draws import constrained_history
 from allopp_ppl.results.posterior import Posterior
 
@@ -37,6 +38,11 @@ def _prior_shares(posterior: Posterior, hypotheses: list[Any]) -> tuple[np.ndarr
         )
         for number in numbers:
             network = constrained_history(rng, taxa, settings["network_prior"] or "yule", 1.0, int(number))
+            if any(each.flow for each in hypotheses):
+                flows = rng.choice(
+                    len(settings["flows_prior"]), p=np.divide(settings["flows_prior"], sum(settings["flows_prior"]))
+                )
+                network.flows = tuple(draw_flow(rng, network, 0.0) for _ in range(flows))
             held += [each.holds(taxa, network, posterior.species_of_tips) for each in hypotheses]
         if np.minimum(held, count - held).min() >= ENOUGH:
             break
@@ -53,6 +59,8 @@ def _log_odds(share: float, draws: float) -> tuple[float, float]:
 def bayes_factors(posterior: Posterior, texts: Sequence[str]) -> list[dict[str, Any]]:
     """`bound` is "at least" or "at most" where one side was never drawn, and `log_error` the standard error of the log otherwise."""
     hypotheses = [parse_hypothesis(text, posterior.data.subgenomes, posterior.taxa.is_network) for text in texts]
+    if any(each.flow for each in hypotheses) and "flows_prior" not in posterior.settings:
+        raise InputError("A hypothesis states a flow, and this run had none in its model. Run with --gene-flow infer.")
     priors, prior_draws = _prior_shares(posterior, hypotheses)
     _, examples, of_draw = np.unique(
         np.hstack([posterior.up, posterior.lineage]), axis=0, return_index=True, return_inverse=True
@@ -63,6 +71,8 @@ def bayes_factors(posterior: Posterior, texts: Sequence[str]) -> list[dict[str, 
         holds = np.array([hypothesis.holds(posterior.taxa, each, posterior.species_of_tips) for each in networks])[
             of_draw.ravel()
         ]
+        if hypothesis.flow:
+            holds = next((flow.holds for flow in posterior.flows if flow.ends == hypothesis.flow), np.zeros_like(holds))
         share = float(holds.mean())
         # Of a statement that never changed, the chains say as much as of their slowest figure.
         ess = (

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.stats import norm
 
+from allopp_ppl.data.reads.switches import phase_switches
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.results.subgenomes import meeting_nodes
 from allopp_ppl.results.summaries.concordance import Concordance
 from allopp_ppl.results.summaries.fit import misfits
 from allopp_ppl.results.summaries.introgression import introgression
 from allopp_ppl.results.summaries.locus_support import stated_relatives
-from allopp_ppl.results.summaries.phase_switches import phase_switches
 from allopp_ppl.results.summaries.summary_trees import SummaryTree
 from allopp_ppl.trees.clades import tips_below
 
@@ -116,7 +116,7 @@ def explained_misfits(concordance: Concordance, tree: SummaryTree) -> list[dict[
     unequal = _unequal_rates(posterior, tree) if rows else []
     rates = [Cause("rates", unequal, set(unequal))]
     flows = []
-    for sign in introgression(concordance, relatives):
+    for sign in introgression(Concordance(posterior, True) if posterior.flows else concordance, relatives):
         pair = sorted(posterior.species[k] for k in sign.pair)
         offspring = {name for name, parents in bearing.parents.items() if parents.intersection(pair)}
         flows.append(Cause("gene flow", pair, {*pair, *offspring}))

@@ -41,10 +41,11 @@ def least_meetings(
 
 
 class Concordance:
-    """From a few draws that are spread evenly over all chains."""
+    """From a few draws that are spread evenly over all chains. `without_flows` leaves out the sequences that took one."""
 
-    def __init__(self, posterior: Posterior) -> None:
+    def __init__(self, posterior: Posterior, without_flows: bool = False) -> None:
         self.posterior = posterior
+        self.without_flows = without_flows and bool(posterior.flows)
         affordable = COMPARISONS / len(posterior.data.loci) / len(posterior.species) ** 3
         count = min(int(np.clip(affordable, 4, MOST_DRAWS)), len(posterior.parent))
         self.draws = ((np.arange(count) + 0.5) / count * len(posterior.parent)).astype(int)
@@ -63,7 +64,11 @@ class Concordance:
         unit = np.where(species < self.posterior.taxa.diploids, np.arange(len(species)), len(species) + individual)
         member = species[:, None] == np.arange(len(self.posterior.species))
         lot = rng.random((len(self.draws), unit.max() + 1))[:, unit, None] * member
-        return member & (lot == lot.max(1, keepdims=True))
+        chosen = member & (lot == lot.max(1, keepdims=True))
+        if self.without_flows:
+            own = slice(*self.posterior.sequence_start[locus : locus + 2])
+            chosen &= self.posterior.trees("flows_taken")[self.draws, own, None] == 0
+        return chosen
 
     @cached_property
     def meetings(self) -> Float[np.ndarray, "locus draw species species"]:

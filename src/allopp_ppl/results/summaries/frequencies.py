@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
+from allopp_ppl.data.dataset import PHASED
 from allopp_ppl.results.posterior import Posterior
+from allopp_ppl.results.summaries.subgenome_bases import inferred
 from allopp_ppl.runs.convergence import FROZEN, RAREST_CLADE, clade_verdicts
 from allopp_ppl.trees.clades import clade_codes, clade_shares
 from allopp_ppl.trees.newick import quoted, topology
@@ -98,16 +100,23 @@ def origins_within(posterior: Posterior, split: dict[str, list[str]]) -> list[di
 
 
 def assignments(posterior: Posterior) -> list[dict[str, Any]]:
-    """For each polyploid sequence, the probability of each subgenome."""
+    """For each polyploid sequence, the probability of each subgenome. A mosaic has the share of its sites from each, and a
+    consensus has no row."""
     tip_of = posterior.trees("tip_of")
     polyploids = posterior.polyploids()
+    of_mosaics = {
+        (each.locus.name, each.locus.samples[row]): shares
+        for each in inferred(posterior)
+        for row, shares in zip(each.locus.rows_of(each.who), each.sources, strict=False)
+    }
     rows = []
     for locus, start in zip(posterior.data.loci, posterior.sequence_start, strict=False):
-        for column, sample in enumerate(locus.samples, start):
-            if sample.species in polyploids:
-                shares = np.bincount(tip_of[:, column], minlength=posterior.taxa.tips)[
-                    polyploids[sample.species]
-                ] / len(tip_of)
+        for column, (sample, _, reading) in enumerate(locus.rows, start):
+            if sample.species not in polyploids:
+                continue
+            counts = np.bincount(tip_of[:, column], minlength=posterior.taxa.tips)[polyploids[sample.species]]
+            shares = counts / len(tip_of) if reading == PHASED else of_mosaics.get((locus.name, sample))
+            if shares is not None:
                 rows.append(
                     {"locus": locus.name, **sample._asdict(), **{chr(65 + k): float(p) for k, p in enumerate(shares)}}
                 )

@@ -12,6 +12,7 @@ from allopp_ppl.results.summaries.ages import Dated, ages
 from allopp_ppl.results.summaries.causes import explained_misfits
 from allopp_ppl.results.summaries.concordance import Concordance, contradicted_constraints
 from allopp_ppl.results.summaries.fit import predictive_checks
+from allopp_ppl.results.summaries.flows import flows
 from allopp_ppl.results.summaries.parents import parents
 from allopp_ppl.results.summaries.readings import agreed_clades, doubtful_loci, readings
 from allopp_ppl.results.summaries.sensitivity import prior_sensitivity
@@ -125,6 +126,7 @@ def summary_of(concordance: Concordance, tree: SummaryTree, dating: Dated | None
     if "log_prior" in posterior.groups:
         summary["prior_sensitivity"] = prior_sensitivity(posterior)
     summary |= {
+        "flows": flows(posterior),
         "strays": strays(posterior),
         "doubtful_clades": frequencies.doubtful_clades(posterior),
         "doubtful_loci": doubtful_loci(posterior),

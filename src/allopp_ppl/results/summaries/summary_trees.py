@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from allopp_ppl.claims.flows import LIKELY, NamedFlow, ends_of
 from allopp_ppl.results.posterior import Posterior, hpd
 from allopp_ppl.results.summaries.frequencies import classify
 from allopp_ppl.trees.clades import clade_codes, clade_shares, parents_from
-from allopp_ppl.trees.network import Network
+from allopp_ppl.trees.network import Flow, Network
 
 DOMINANT = 0.1  # a network so probable is shown itself; otherwise the draw with the most credible clades is
 GENE_DRAWS = 400
@@ -71,6 +72,25 @@ def _lineage_codes(posterior: Posterior) -> np.ndarray:
     return total[every, posterior.lineage]
 
 
+def _placed(posterior: Posterior, flow: NamedFlow, network: Network, unit: np.ndarray | None) -> Flow:
+    """At its median height, or as near to it as the summary network has both its ends."""
+    trees = posterior.groups["trees"]
+    donor, receiver = flow.of(trees["flow_tips"].values).mean(0).argmax(1).tolist()
+    median = np.median(flow.of(trees["flow_height"].values) * (1.0 if unit is None else unit[flow.holds]))
+    heights = np.linspace(0, network.height[network.root], 202)[1:-1]
+    flows = [
+        Flow(donor, receiver, height, float(np.median(flow.of(trees["flow_share"].values))))
+        for height in (median, *heights)
+    ]
+    return min(
+        flows,
+        key=lambda each: (
+            ends_of(posterior.taxa, posterior.species, network, each) != flow.ends,
+            abs(each.height - median),
+        ),
+    )
+
+
 def species_tree(posterior: Posterior, unit: Float[np.ndarray, " draw"] | None = None) -> SummaryTree:
     """Heights are at the reference locus, times each draw's `unit`."""
     taxa = posterior.taxa
@@ -96,6 +116,9 @@ def species_tree(posterior: Posterior, unit: Float[np.ndarray, " draw"] | None =
         if under := network.under(node):
             tied = network.up[network.strands(under[0])]
             network.height[tied] = max(network.height[tied].mean(), *(network.height[under] * (1 + LEAST_BRANCH)))
+    network.flows = tuple(
+        _placed(posterior, flow, network, unit) for flow in posterior.flows if flow.holds.mean() >= LIKELY
+    )
     origins = tuple(
         Origin(
             lineage,

@@ -5,8 +5,10 @@ from itertools import combinations
 from operator import itemgetter
 from typing import Any
 
+from allopp_ppl.errors import listing
 from allopp_ppl.results.summaries.strays import LIKELY
 from allopp_ppl.results.words import questions
+from allopp_ppl.results.words.flows import flows
 from allopp_ppl.results.words.heights import HYBRIDIZATION_CAVEAT, ages, height_unit, heights
 from allopp_ppl.results.words.trust import MOST_LINES, QUICK, trust
 from allopp_ppl.runs.convergence import STATED
@@ -98,6 +100,25 @@ def lineage_rates(summary: dict[str, Any]) -> list[str]:
     return [said, "The fastest species is {}, and the slowest is {}.".format(*ends)]
 
 
+def reads(summary: dict[str, Any]) -> list[str]:
+    """The stopping rule does not wait for these rates."""
+    unphased = summary["settings"].get("unphased", []) * (summary["stopped"] != "quick")
+    statistics = summary["statistics"]
+    lines = []
+    if names := [name for _, name, reading in unphased if reading == "consensus"]:
+        lines.append(f"Consensus sequences: {listing(names)}.")
+    if unphased and "missed_rate" in statistics:
+        missed = statistics["missed_rate"]["median"]
+        lines.append(f"Roughly {missed:.1%} of the bases at heterozygous sites were missed.")
+    rates = {
+        name.partition(".")[2]: row["median"] for name, row in statistics.items() if name.startswith("switch_rate.")
+    }
+    if unphased and rates:
+        each = listing([f"{name} ({1000 * rate:.2g})" for name, rate in rates.items()])
+        lines.append(f"Mosaics, with roughly how often in 1,000 sites their reads take a haplotype anew: {each}.")
+    return lines
+
+
 def _is_only_number(row: dict[str, Any]) -> bool:
     return row["prior"] == 1
 
@@ -124,6 +145,7 @@ def answer(summary: dict[str, Any]) -> str:
     sections = {
         "A FIRST NETWORK, AND NO POSTERIOR": [QUICK] * (summary["stopped"] == "quick"),
         "Parents": parentage(summary) + cautions(summary),
+        "Gene flow": flows(summary),
         "Mothers": questions.mothers(summary),
         "Origins within a species": questions.origins_within(summary),
         "Hypotheses": questions.hypotheses(summary),
@@ -135,6 +157,7 @@ def answer(summary: dict[str, Any]) -> str:
         + [HYBRIDIZATION_CAVEAT] * ("networks" in summary),
         "Ages (million years)": ages(summary),
         "Rates along lineages": lineage_rates(summary),
+        "Unphased reads": reads(summary),
         "Stray sequences": strays(summary),
         "Can it be trusted?": trust(summary),
     }

@@ -25,6 +25,10 @@ def _model(summary: dict[str, Any], loci: int) -> Iterator[str]:
     )
     if settings["alleles"]:
         yield "A subgenome could hold two alleles of an individual (--alleles)."
+    if settings.get("unphased"):
+        yield "The haplotypes behind the unphased sequences were inferred too, with the rates at which reads switch or miss a base."
+        if not settings["alleles"]:
+            yield "One haplotype stood for each of their subgenomes."
     if settings["prior_only"]:
         yield "The sequences were ignored, so the draws are from the prior."
 
@@ -48,6 +52,11 @@ def _priors(summary: dict[str, Any]) -> Iterator[str]:
             yield f"The prior had the extra factors of {extra}."
     if "lineage_rates" in summary:
         yield "Each lineage of the species history had a lognormal rate, shared by all loci, whose spread was inferred."
+    if chances := summary["settings"].get("flows_prior"):
+        yield (
+            "Genes could flow between lineages, as in the multispecies coalescent with introgression. The prior on 0, 1, ... flows was "
+            f"{', '.join(f'{chance:.2g}' for chance in chances)}."
+        )
     if "plastid" in summary:
         yield (
             f"Mothers were inferred from {summary['plastid']['locus']}, given the nuclear network, with a θ of "

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from allopp_ppl.data.reads.switches import AGREEMENT
 from allopp_ppl.errors import listing
-from allopp_ppl.results.summaries.phase_switches import AGREEMENT
 
 MOST_ROWS = 3
 
@@ -49,12 +49,16 @@ def causes(summary: dict[str, Any]) -> list[str]:
             pairs = list(dict.fromkeys(" and ".join(row["cause_in"]) for row in rows))
             lines.append(
                 f"A likely cause is gene flow between {'; between '.join(pairs[:MOST_ROWS])}. Contamination looks the same. "
-                "To see whether the answer hangs on it, run without one of the two."
+                + (
+                    "Try --gene-flow infer."
+                    if summary["settings"].get("gene_flow", "off") == "off"
+                    else "To see whether the answer hangs on it, run without one of the two."
+                )
             )
         elif cause == "phasing":
             lines.append(
                 f"A likely cause is the phasing of {species}: the sequences pass from one subgenome to another along a locus. "
-                "Phase them again, or keep only the longest block of each locus that reads link."
+                "Give --reads mosaic."
             )
         elif cause == "rates":
             is_on = summary["settings"].get("lineage_rates") == "on"

@@ -12,8 +12,11 @@ from numpyro.distributions import biject_to
 from numpyro.infer import init_to_median
 
 from allopp_ppl.data.dataset import Dataset
-from allopp_ppl.data.packing import Loci
+from allopp_ppl.data.packing import Loci, reads_of
+from allopp_ppl.data.reads.haplotypes import second_alleles
 from allopp_ppl.errors import InputError
+from allopp_ppl.model.flow_draws import draw_flow
+from allopp_ppl.model.flows import flow_number_prior
 from allopp_ppl.model.joint import Model, traced
 from allopp_ppl.model.network_counts import number_prior
 from allopp_ppl.moves.catalogue import MOVES
@@ -26,6 +29,7 @@ from allopp_ppl.moves.state import State, Tally, evaluate
 from allopp_ppl.sampler import adaptation
 from allopp_ppl.sampler.starts import clustering
 from allopp_ppl.sampler.starts.earlier import Earlier, with_known_distances, with_known_tips
+from allopp_ppl.sampler.starts.haplotypes import guess_haplotypes
 from allopp_ppl.sampler.starts.joining import SHRINK, species_history
 from allopp_ppl.sampler.starts.phasing import between, distances_of, phase
 from allopp_ppl.sampler.starts.rate_correction import clocklike
@@ -39,6 +43,7 @@ from allopp_ppl.trees.species_tree import History, Sites, Topology, arrange, fre
 ATTEMPTS = 2000
 STRAY_RATE = 0.005
 LINEAGE_SD = 0.1
+FLOW_SHARE = 0.05
 
 
 class Start(NamedTuple):
@@ -47,6 +52,7 @@ class Start(NamedTuple):
     genes: GeneTree
     guesses: dict[str, Any]
     suspects: tuple[Any, Any]  # `suspicion` and `neighbour` of `Tuning`
+    haplotypes: Any = None
 
 
 def _base_shares(data: Dataset) -> np.ndarray:
@@ -57,6 +63,17 @@ def _base_shares(data: Dataset) -> np.ndarray:
 def _scenario(network: Network) -> int:
     one, other = network.up[network.root + 1 :]
     return 2 if one == other else 1 if one == network.up[other] or other == network.up[one] else 0
+
+
+def _first_flows(rng: np.random.Generator, model: Model, network: Network) -> dict[str, np.ndarray]:
+    """As few as the prior allows, anywhere, and not yet taken."""
+    flows = np.array([draw_flow(rng, network, FLOW_SHARE) for _ in range(model.spec.flows)])
+    is_present = np.arange(len(flows)) < np.flatnonzero(flow_number_prior(model.spec, model.priors))[0]
+    return {
+        "flow_ends": np.where(is_present[:, None], flows[:, :2], -1),
+        "flow_height": flows[:, 2] / network.height[network.root],
+        "flow_share": flows[:, 3],
+    }
 
 
 def draw_start(
@@ -72,6 +89,10 @@ def draw_start(
     priors = model.priors
     taxa = model.spec.taxa
     n = loci.individual.shape[1]
+
+    guess = guess_haplotypes(rng, data, reads_of(data), n) if data.unphased else None
+    second_allele: Any = second_alleles(data, n) if spec.consensuses else None
+    data = guess.data if guess else data
 
     # Phase the sequences by their distances, with the loci weighted as in a bootstrap.
     distances = distances_of(data, spec, loci.species)
@@ -127,6 +148,8 @@ def draw_start(
     pendant = np.zeros((len(size), n * spec.strays))
     genes = GeneTree(children, heights, tip_of, deviate, size, pendant)  # type: ignore[arg-type]
 
+    genes = genes._replace(second_allele=second_allele, route=0 * tip_of if spec.flows else None)  # type: ignore[arg-type]
+
     # Guess the other parameters, and which sequences may be strays.
     count = len(size)
     at_loci = {
@@ -143,11 +166,12 @@ def draw_start(
     guesses |= {"eta": np.asarray(eta), "lambda": np.asarray(near(1 / height.mean(), spread=0.5))}
     guesses |= {name: np.asarray(near(STRAY_RATE)) for name in STRAY_SITES if spec.strays}
     guesses |= {"lineage_sd": np.asarray(LINEAGE_SD)} if taxa.lineage_rates else {}
+    guesses |= _first_flows(rng, model, network) if spec.flows else {}
+    guesses |= guess.rates if guess else {}
     suspected = suspects(distances, mean[tip_of[:, :, None], tip_of[:, None, :]], loci.species)
     seed = rng.integers(2**64, size=(), dtype=np.uint64)
-    return Start(
-        seed, history, genes, guesses, (suspected[0][:, : n * spec.strays], suspected[1][:, : n * spec.strays])
-    )
+    tried = suspected[0][:, : n * spec.strays], suspected[1][:, : n * spec.strays]
+    return Start(seed, history, genes, guesses, tried, guess and guess.haplotypes)
 
 
 def _complete(key: Array, model: Model, topology: Topology, guesses: Sites) -> Sites:
@@ -198,7 +222,7 @@ def begin(model: Model, loci: Loci, start: Start) -> Chain:
         blank,
     )
     genes = start.genes._replace(height=start.genes.height * scale)
-    state = evaluate(model, loci, State(topology, sites, genes, {}))
+    state = evaluate(model, loci, State(topology, sites, genes, {}, start.haplotypes))
 
     # All that warm-up will learn starts blank.
     blocks = jax.eval_shape(lambda: to_blocks(model, to_coordinates(model, loci, state)[0]))

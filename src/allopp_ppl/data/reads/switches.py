@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, UInt8
 
-from allopp_ppl.data.dataset import Dataset, encode
+from allopp_ppl.data.dataset import PHASED, Dataset, encode
 
 AGREEMENT = "agreement of neighbouring sites"
 FEWEST_SITES = 6
@@ -40,7 +40,9 @@ def _agreement(
 
 
 def phase_switches(data: Dataset) -> list[dict[str, Any]]:
-    """A misfit for each polyploid whose copies are mosaics. Its ratio is of the odds that neighbouring sites agree."""
+    """A misfit for each polyploid whose copies are mosaics, but are read as phased.
+
+    Its ratio is of the odds that neighbouring sites agree."""
     totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))
     of_diploids = np.zeros(2)
     for locus in data.loci:
@@ -49,7 +51,8 @@ def phase_switches(data: Dataset) -> list[dict[str, Any]]:
         is_diploid = np.array([data.subgenomes[name] == 1 for name in species])
         copies = defaultdict(list)
         for k in np.flatnonzero(~is_diploid):
-            copies[locus.samples[k].species, locus.samples[k].individual].append(k)
+            if locus.rows[k][2] == PHASED:
+                copies[locus.samples[k].species, locus.samples[k].individual].append(k)
         for (name, _), own in copies.items():
             totals[name] += sum(_agreement(codes[list(pair)], codes[is_diploid]) for pair in pairwise(own))
         for pair in pairwise(np.flatnonzero(is_diploid)):

@@ -1,0 +1,1 @@
+"""Sequences that are not haplotypes: what they look like, and the haplotypes that lie behind them."""

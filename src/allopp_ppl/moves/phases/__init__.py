@@ -1,0 +1,1 @@
+"""Moves on the haplotypes behind unphased reads."""

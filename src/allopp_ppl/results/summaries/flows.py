@@ -1,0 +1,38 @@
+"""The flows that the draws have, and the loci that took each."""
+
+from typing import Any
+
+import numpy as np
+
+from allopp_ppl.claims.flows import LIKELY, LISTED, NamedFlow
+from allopp_ppl.results.posterior import Posterior, hpd
+
+FLOW_COLUMNS = ["from", "to", "probability", "mcse", "share", "hpd95", "height", "reverse_probability", "loci"]
+
+
+def _loci(posterior: Posterior, flow: NamedFlow) -> list[str]:
+    """Those at which some lineage more likely took it than not, in the draws that have it."""
+    takes = (posterior.trees("flows_taken")[flow.holds] >> flow.slot[flow.holds, None].astype(np.uint8)) & 1
+    chance = np.maximum.reduceat(takes, posterior.sequence_start[:-1], 1).mean(0)
+    return [locus.name for locus, own in zip(posterior.data.loci, chance, strict=True) if own >= LIKELY]
+
+
+def flows(posterior: Posterior) -> list[dict[str, Any]]:
+    trees = posterior.groups["trees"]
+    chances = {flow.ends: float(flow.holds.mean()) for flow in posterior.flows}
+    rows = []
+    for flow in (flow for flow in posterior.flows if chances[flow.ends] >= LISTED):
+        share = flow.of(trees["flow_share"].values)
+        rows.append(
+            {
+                "from": list(flow.ends[0]),
+                "to": list(flow.ends[1]),
+                **posterior.chance(flow.holds),
+                "share": float(np.median(share)),
+                "hpd95": list(hpd(share)),
+                "height": float(np.median(flow.of(trees["flow_height"].values) * posterior.unit[flow.holds])),
+                "reverse_probability": chances.get(flow.ends[::-1], 0.0),
+                "loci": _loci(posterior, flow),
+            }
+        )
+    return rows
