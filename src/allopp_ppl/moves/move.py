@@ -40,10 +40,11 @@ class Move:
     edit: Part | None = None  # of the species history, for a proposal that rearranges it
     response: Part | None = None  # of the gene trees to the proposal
     useful_acceptance: float = 1e-9  # below this, the move gives up some of its turns
+    sequel: Part | None = None  # completes the proposal with what an edit cannot change
 
     @property
     def parts(self) -> list[Part]:
-        return [part for part in (self.kernel, self.proposal, self.edit, self.response) if part]
+        return [part for part in (self.kernel, self.proposal, self.edit, self.sequel, self.response) if part]
 
     @property
     def changes(self) -> Input:

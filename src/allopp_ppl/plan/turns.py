@@ -193,6 +193,7 @@ def _on_flows(work: Workload) -> dict[str, int]:
         "flow's share": turns,
         "flow's place": 2 * turns,
         "flow for branch": 1,
+        "flows tossed": turns,
         "flow taken or left": 1,
     }
 

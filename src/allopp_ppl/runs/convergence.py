@@ -174,9 +174,12 @@ def _events(evidence: Evidence) -> Iterator[tuple[str, np.ndarray]]:
     numbers = np.ravel(evidence.series.get("hybridizations", ()))
     yield from ((f"{number} as the number of hybridizations", numbers == number) for number in np.unique(numbers))
 
-    chances = {flow.ends: flow.holds.mean() for flow in histories.flows}
+    holds = {flow.ends: flow.holds for flow in histories.flows}
     for flow in histories.flows:
-        if chances[flow.ends] + chances.get(flow.ends[::-1], 0.0) >= flows.STATED:
+        if (
+            flow.holds.mean() >= flows.LISTED
+            and (flow.holds | holds.get(flow.ends[::-1], False)).mean() >= flows.STATED
+        ):
             yield f"the flow {flows.flow_in_words(flow.ends)}", flow.holds
 
     topologies = by_frequency(statements.topology)

@@ -1,8 +1,9 @@
 """Choose the chains' starts among short runs from several times as many.
 
 Many loci make walls between readings of the data that no move crosses, and chains that start on one side would agree on it. So
-some scouts must at first do without strays, and bend the history in their place. The chains then go on from the scout with the
-highest density, and from the rivals that differ most from it. Any start is valid, so this changes no posterior.
+some scouts must at first do without strays, and bend the history in their place; but not where flows can explain a minority of
+loci, since those grow from strays. The chains then go on from the scout with the highest density, and from the rivals that differ
+most from it. Any start is valid, so this changes no posterior.
 """
 
 from collections.abc import Callable, Mapping
@@ -76,7 +77,8 @@ def scouted(
     for each superchain."""
     groups = 1 if engine.plan.pooled else max(2, -(-FEWEST_SCOUTS // count))
     starts = engine.start(seed, groups * count)
-    starts = [_without_strays(chain) if k // engine.together % 2 else chain for k, chain in enumerate(starts)]
+    if not engine.model.spec.flows:
+        starts = [_without_strays(chain) if k // engine.together % 2 else chain for k, chain in enumerate(starts)]
 
     scouts = []
     for group in range(groups):

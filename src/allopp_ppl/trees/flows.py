@@ -100,7 +100,8 @@ def depths_through(segments: Segments, tree: GeneTree) -> Float[Array, " node"]:
     ways = ways_of(segments, passes, source_of(tree), flows_taken(tree))
     below = representatives(tree)
     height = tree.node_height
-    own = depth_in(segments, locate(segments, ways.tip[epoch_of(passes, height), below], height), height)
+    inner = locate(segments, ways.tip[epoch_of(passes, tree.height), below[tree.capacity :]], tree.height)
+    own = depth_in(segments, jnp.concatenate([segments.of_tip[ways.tip[0]], inner]), height)
     at = jnp.where(passes.is_present, passes.height, 0.0)
     jump = depth_in(segments, passes.donor, at) - depth_in(segments, passes.receiver, at)
     return own + jnp.where(ways.takes[:, below] & (height[None, :] < at[:, None]), jump[:, None], 0.0).sum(0)

@@ -16,11 +16,10 @@ from allopp_ppl.moves.chain import Chain
 from allopp_ppl.moves.chance import fold, uniforms
 from allopp_ppl.moves.flows.birth import Flow, flow_in, with_flow
 from allopp_ppl.moves.flows.walk import reaching, rerouted, some_flow
-from allopp_ppl.moves.move import Move, Part, Turn
+from allopp_ppl.moves.move import Part, Turn
 from allopp_ppl.moves.proposal import Proposal
-from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
 from allopp_ppl.moves.responses.still import STILL
-from allopp_ppl.moves.species.rearrange import Upkeep, rearrange
+from allopp_ppl.moves.species.rearrange import rearrangement
 from allopp_ppl.moves.species.regraft import detach, graft, with_joint_moved
 from allopp_ppl.moves.state import State
 from allopp_ppl.trees.arrays import choose, first
@@ -110,22 +109,17 @@ def _graft(turn: Turn, _: tuple, state: State, history: History) -> tuple[Histor
     )
 
 
-def _propose(turn: Turn, _: tuple, chain: Chain) -> Proposal:
+def _turn_flow(turn: Turn, _: tuple, chain: Chain, proposal: Proposal) -> Proposal:
     """The root stays, so the flow's height is the same share of it both ways."""
     state = chain.state
     exchange = _exchange(replace(turn, key=fold(turn.key, 0)), state)  # with the key that `rearrange` gives the edit
-    proposal = rearrange(turn, Upkeep(jnp.ones((), bool), jnp.zeros((), bool)), chain)
     flow = exchange.flow._replace(height=exchange.flow.height / state.sites["node_height"][0])
     proposal = proposal._replace(sites=with_flow(proposal.sites, exchange.slot, flow))
     return rerouted(proposal, turn.model.segments(proposal.topology, proposal.sites), state.genes, exchange.taken)
 
 
 MOVES = [
-    Move(
-        "flow for branch",
-        METROPOLIS_HASTINGS,
-        Part(_propose, Input.HISTORY | Input.ASSIGNMENT),
-        Part(_graft, Input.HISTORY),
-        STILL,
+    replace(
+        rearrangement("flow for branch", Part(_graft, Input.HISTORY), STILL), sequel=Part(_turn_flow, Input.ASSIGNMENT)
     )
 ]

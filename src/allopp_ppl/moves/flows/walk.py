@@ -1,4 +1,4 @@
-"""Change one flow with the gene trees still: its share, its height, an end, or its direction."""
+"""With the gene trees still, change a flow's share, height, ends or direction, or draw anew who takes which flow."""
 
 from functools import partial
 
@@ -15,9 +15,9 @@ from allopp_ppl.moves.proposal import Proposal, unchanged
 from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
 from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.state import State
-from allopp_ppl.trees.arrays import choose, first, put, select
-from allopp_ppl.trees.flows import flows_taken, passes_of, routed, source_of, ways_of
-from allopp_ppl.trees.gene_tree import GeneTree
+from allopp_ppl.trees.arrays import ancestry, choose, first, put, select
+from allopp_ppl.trees.flows import Passes, flows_taken, lineages_at, passes_of, routed, source_of, ways_of
+from allopp_ppl.trees.gene_tree import GeneTree, parents, representatives
 from allopp_ppl.trees.segments import Segments, locate
 from allopp_ppl.trees.species_tree import Sites
 
@@ -97,7 +97,45 @@ def _place(turn: Turn, _: tuple, chain: Chain) -> Proposal:
     return rerouted(proposal, after, state.genes, taken)
 
 
+def _tossed(
+    segments: Segments, passes: Passes, tree: GeneTree, uniform: Array
+) -> tuple[Int[Array, " sequence"], Array]:
+    """The flows taken after a toss for each lineage that reaches one, and the log Hastings ratio."""
+    node = jnp.arange(2 * tree.capacity - 1)
+    above = ancestry(parents(tree))[: tree.capacity]
+    coins = uniform.reshape(len(passes.slot), -1) < 0.5
+    tip = source_of(tree)
+    taken = jnp.zeros_like(tip)
+    for flow, coin in enumerate(coins):
+        lineage = jnp.where(above & (tree.node_height < passes.height[flow])[None, :], node[None, :], 0).max(1)
+        takes = (
+            coin[lineage] & segments.on_path[tip, passes.receiver[flow]] & passes.is_present[flow] & tree.real_sequence
+        )
+        tip = jnp.where(takes, passes.donor_tip[flow], tip)
+        taken |= takes << passes.slot[flow]
+    below = representatives(tree)
+    old, new = (
+        lineages_at(passes, tree, below, ways_of(segments, passes, source_of(tree), each).reaches)
+        for each in (flows_taken(tree), taken)
+    )
+    return taken, (new - old).sum() * jnp.log(2.0)
+
+
+def _toss(turn: Turn, _: tuple, chain: Chain) -> Proposal:
+    """Several flows can share out the loci of one. A locus passes from one of them to another only if all its lineages do at once."""
+    state = chain.state
+    genes = state.genes
+    segments = turn.model.segments(state.topology, state.sites)
+    uniform = turn.locus_uniforms(turn.model.spec.flows * (2 * genes.capacity - 1))
+    taken, ratio = jax.vmap(partial(_tossed, segments, passes_of(segments)))(genes, uniform)
+    proposal = unchanged(state)._replace(moved=taken != flows_taken(genes), locus_hastings=ratio)
+    return rerouted(
+        proposal._replace(log_hastings=some_flow(uniforms(turn.key), state.sites)[1]), segments, genes, taken
+    )
+
+
 MOVES = [
+    Move("flows tossed", METROPOLIS_HASTINGS, Part(_toss, Input.ASSIGNMENT), response=STILL),
     Move("flow's share", METROPOLIS_HASTINGS, Part(_share, Input.OTHER_PARAMETERS), response=STILL),
     Move("flow's place", METROPOLIS_HASTINGS, Part(_place, Input.HISTORY | Input.ASSIGNMENT), response=STILL),
 ]

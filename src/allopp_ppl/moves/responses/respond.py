@@ -120,8 +120,13 @@ def tune_step(turn: Turn, chain: Chain, entry: Array | int, tally: Tally) -> Cha
     return chain._replace(tuning=tuning._replace(log_shift=log_shift), window=window._replace(shifts=shifts))
 
 
+AS_IT_IS = Part(lambda _turn, _settings, _chain, proposal: proposal, Input.NOTHING)
+
+
 def _propose_and_respond(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
-    proposal = replace(turn, key=fold(turn.key, 0)).call(lambda move: move.proposal, chain)
+    proposing = replace(turn, key=fold(turn.key, 0))
+    proposal = proposing.call(lambda move: move.proposal, chain)
+    proposal = proposing.call(lambda move: move.sequel or AS_IT_IS, chain, proposal)
     state, tally = respond(replace(turn, key=fold(turn.key, 1)), chain.state, proposal)
     return tune_step(turn, chain._replace(state=state), proposal.entry, tally), tally
 

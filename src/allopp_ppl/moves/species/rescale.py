@@ -5,6 +5,7 @@ Only the reference locus's likelihood changes, so this takes long steps along th
 
 import jax.numpy as jnp
 
+from allopp_ppl.model.terms.flows import FLOW_PLACES, FLOW_WAYS
 from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves import state as metropolis
 from allopp_ppl.moves.chain import Chain
@@ -15,6 +16,8 @@ from allopp_ppl.moves.responses.respond import tune_step
 from allopp_ppl.moves.state import Tally, evaluate, log_ratios
 from allopp_ppl.trees.arrays import select
 from allopp_ppl.trees.species_tree import active_slots
+
+UNITLESS = (FLOW_PLACES, FLOW_WAYS)
 
 
 def rescale(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
@@ -28,7 +31,7 @@ def rescale(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     }
     sites = {name: value * jnp.exp(step * powers[name]) for name, value in state.sites.items()}
     genes = genes._replace(height=genes.height * jnp.exp(step * genes.real))
-    scaled = evaluate(turn.model, turn.completed, state._replace(sites=sites, genes=genes), turn.changes)
+    scaled = evaluate(turn.model, turn.completed, state._replace(sites=sites, genes=genes), turn.changes, UNITLESS)
     shared_change, by_locus = log_ratios(scaled.terms, state.terms)
     change, nodes = turn.model.shards.total((by_locus.sum(), genes.real.sum()))
     change += shared_change

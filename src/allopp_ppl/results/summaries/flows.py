@@ -19,9 +19,9 @@ def _loci(posterior: Posterior, flow: NamedFlow) -> list[str]:
 
 def flows(posterior: Posterior) -> list[dict[str, Any]]:
     trees = posterior.groups["trees"]
-    chances = {flow.ends: float(flow.holds.mean()) for flow in posterior.flows}
+    holds = {flow.ends: flow.holds for flow in posterior.flows}
     rows = []
-    for flow in (flow for flow in posterior.flows if chances[flow.ends] >= LISTED):
+    for flow in (flow for flow in posterior.flows if flow.holds.mean() >= LISTED):
         share = flow.of(trees["flow_share"].values)
         rows.append(
             {
@@ -31,7 +31,7 @@ def flows(posterior: Posterior) -> list[dict[str, Any]]:
                 "share": float(np.median(share)),
                 "hpd95": list(hpd(share)),
                 "height": float(np.median(flow.of(trees["flow_height"].values) * posterior.unit[flow.holds])),
-                "reverse_probability": chances.get(flow.ends[::-1], 0.0),
+                "reverse_probability": float((holds.get(flow.ends[::-1], False) & ~flow.holds).mean()),
                 "loci": _loci(posterior, flow),
             }
         )

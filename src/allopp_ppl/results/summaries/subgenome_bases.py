@@ -56,7 +56,8 @@ def tallied(
         weight = is_in / np.maximum(is_in.sum(1, keepdims=True), 1) / len(held)
         chance = np.tensordot(weight.astype(np.float32), shown.astype(np.float32), ((0, 1), (0, 1)))
         # Where no sequence differs from another, a read may follow any haplotype, and all that it sometimes follows have its base.
-        is_constant = np.bitwise_and.reduce(encode(locus.sequences)) > 0
+        codes = encode(locus.sequences)
+        is_constant = BASES_IN[np.bitwise_or.reduce(codes * (codes != ANY_BASE))].sum(1) == 1
         is_filled = is_constant[None, :, None] & (chance >= SOMETIMES)
         bases.append(
             np.where(is_filled, np.maximum(is_in.any(1).mean(0)[:, None, None], chance), chance).reshape(-1, 4)

@@ -15,7 +15,7 @@ def flows(summary: dict[str, Any]) -> list[str]:
     for row in summary["flows"]:
         ends = [row["from"], row["to"]]
         reverse = row["reverse_probability"]
-        if row["probability"] + reverse < STATED or ends[::-1] in told:
+        if row["probability"] + reverse < STATED or (reverse >= LISTED and ends[::-1] in told):
             continue
         told.append(ends)
         low, high = row["hpd95"]

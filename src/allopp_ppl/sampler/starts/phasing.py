@@ -50,6 +50,21 @@ def between(
     return (total + 1e-6 * overall) / (mass + 1e-6), mass
 
 
+def typical_between(
+    tip_of: Int[np.ndarray, "locus sequence"], mean: np.ndarray, distances: Distances
+) -> Float[np.ndarray, "tip tip"]:
+    """As `between`, but of the middle third of each pair's distances. So it is that of most genes, where a flow bends the mean."""
+    is_seen = distances.weight > 0
+    pair = (tip_of[:, :, None] * len(mean) + tip_of[:, None, :])[is_seen]
+    order = np.lexsort((distances.distance[is_seen], pair))
+    pair = pair[order]
+    distance, weight = (each[is_seen][order] for each in distances[:2])
+    mass = np.bincount(pair, weight, mean.size)
+    reached = np.cumsum(weight) - (np.cumsum(mass) - mass)[pair]
+    within = np.diff(np.clip([(reached - weight) / mass[pair], reached / mass[pair]], 1 / 3, 2 / 3), axis=0)[0]
+    return np.where(mass > 0, 3 * np.bincount(pair, within * distance, mean.size), mean.ravel()).reshape(mean.shape)
+
+
 def _places(spec: ModelSpec, individual: np.ndarray, species: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each polyploid individual, the tips that its sequences can take, and its sequences (or -1) at each locus."""
     places = []

@@ -31,7 +31,7 @@ from allopp_ppl.sampler.starts import clustering
 from allopp_ppl.sampler.starts.earlier import Earlier, with_known_distances, with_known_tips
 from allopp_ppl.sampler.starts.haplotypes import guess_haplotypes
 from allopp_ppl.sampler.starts.joining import SHRINK, species_history
-from allopp_ppl.sampler.starts.phasing import between, distances_of, phase
+from allopp_ppl.sampler.starts.phasing import between, distances_of, phase, typical_between
 from allopp_ppl.sampler.starts.rate_correction import clocklike
 from allopp_ppl.sampler.starts.suspicion import suspects
 from allopp_ppl.spec import STRAY_SITES
@@ -101,6 +101,7 @@ def draw_start(
     if earlier:
         tip_of = with_known_tips(earlier, tip_of, loci.individual, taxa.species_of_tip)
     mean, mass = between(tip_of, taxa.tips, distances.distance, distances.weight)
+    mean = typical_between(tip_of, mean, distances) if spec.flows else mean
 
     # Join the subgenomes into a species history.
     allowed = {taxa.max_hybridizations}
