@@ -12,6 +12,8 @@ from helpers import ALLOPP, DATA, DEMO, WHEAT, allopp_command, assert_same_poste
 
 import allopp_ppl as allopp
 from allopp_ppl.configuration.choice import choose_model
+from allopp_ppl.configuration.reads import readings_for
+from allopp_ppl.data.reads.haplotypes import with_haplotypes
 from allopp_ppl.runs.devices import batched_advance, stacked
 from allopp_ppl.sampler.schedule import schedule_of
 from allopp_ppl.sampler.starts.start import begin, draw_start
@@ -23,11 +25,18 @@ EVERY_MODEL = {"locus001": "gtr+g4+i+relaxed", "locus002": "tn93", "locus003": "
 @pytest.mark.long
 @pytest.mark.parametrize(
     "settings",
-    [{"hybridizations": "infer", "strays": "on"}, {}, {"model": "mul"}, {"locus_models": EVERY_MODEL}],
+    [
+        {"hybridizations": "infer", "strays": "on"},
+        {},
+        {"model": "mul"},
+        {"locus_models": EVERY_MODEL},
+        {"gene_flow": "infer", "reads": "mosaic"},
+    ],
     ids=str,
 )
 def test_the_whole_sweep_lowers_for_cuda(x64, settings):
     data = allopp.load(DATA / "B3_3x1")
+    data = with_haplotypes(data, readings_for(data, Settings(**settings), "default"))
     model = choose_model(data, Settings(**settings), allopp.Priors()).with_plan(data, device="gpu", many_loci=True)
     model = model.planned(anchored=True, moves=(*model.plan.moves, *model.with_plan(data).plan.moves))
     loci = model.plan.pack(data)
@@ -45,9 +54,21 @@ def test_the_whole_sweep_lowers_for_cuda(x64, settings):
 def test_chains_on_two_cores_each_repeat_the_sweeps_of_one_core(tmp_path):
     """The loci do not divide evenly. Sums differ in their last bits, which a few sweeps do not yet amplify."""
     data, draws = tmp_path / "data", []
-    allopp.simulate(WHEAT, data, theta=0.002, loci=41, sites=200, missing=0.1, seed=1)
+    allopp.simulate(WHEAT, data, theta=0.002, loci=41, sites=200, missing=0.1, reads="contig", seed=1)
     for devices in "14":
-        flags = "--out", tmp_path / devices, "--warmup", 0, "--draws", 4, "--seed", 1, "--no-predictive"
+        flags = (
+            "--out",
+            tmp_path / devices,
+            "--warmup",
+            0,
+            "--draws",
+            4,
+            "--seed",
+            1,
+            "--no-predictive",
+            "--gene-flow",
+            1,
+        )
         done = allopp_command("run", data, *flags, env={**os.environ, "JAX_NUM_CPU_DEVICES": devices})
         assert done.returncode == 0, done.stderr
         draws.append(allopp.load_result(tmp_path / devices).idata["posterior"])

@@ -1,6 +1,7 @@
 """Histories that were simulated or published are found."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import numpyro
@@ -9,6 +10,7 @@ import pytest
 from helpers import SHARED, WHEAT, assert_mean, needs_shared
 
 import allopp_ppl as allopp
+from allopp_ppl.data.dataset import encode
 
 pytestmark = pytest.mark.long
 
@@ -110,3 +112,46 @@ def test_all_three_kinds_at_once_are_found_and_leave_the_split_alone():
     assert len(named & planted) >= 0.75 * len(planted) and len(named - planted) <= 1 and result.network_fits
     heights = np.sort(result.idata["trees"]["height"].values, -1)
     assert np.mean(heights[..., -2] / heights[..., -1]) == pytest.approx(0.55, abs=0.07)
+
+
+GENUS = "((((a:0.01,(z:0.005)#H1:0.005):0.01,c:0.02):0.015,((b:0.008,#H1:0.003):0.014,d:0.022):0.013):0.015,o:0.05);"
+
+
+def test_a_consensus_of_two_alleles_to_a_subgenome_misleads_no_one(tmp_path):
+    """One haplotype stands for both, so neither the rates nor the parents may be bent."""
+    simulation = allopp.simulate(GENUS, loci=24, theta=0.002, alleles=True, reads="consensus", seed=1)
+    result = allopp.run(replace(simulation.data, alleles=False), gene_flow="off", seed=1)
+    assert (
+        result.converged and result.network_fits and result.topologies()["topology"][0] == simulation.truth["topology"]
+    )
+    assert result.summary().loc["lineage_sd", "hpd95_low"] < 0.05
+
+    right = called = mixed = 0
+    for file in result.export_alignments(tmp_path):
+        words = file.read_text().split()
+        exported = dict(zip(words[::2], words[1::2], strict=True))
+        haplotypes, subgenome = (simulation.truth[key][file.stem] for key in ("haplotypes", "subgenome_of"))
+        sites = np.ptp(encode(tuple(haplotypes[name] for name in subgenome)), axis=0) > 0
+        for letter in "AB":  # A is the one nearer to a, in both
+            ours = encode((exported[f">z_z1_{letter}"],))[0, sites]
+            true = encode(tuple(haplotypes[name] for name, own in subgenome.items() if own == f"z_{letter}"))[:, sites]
+            right, called, mixed = (
+                right + (true == ours).any(0).sum(),
+                called + np.isin(ours, (1, 2, 4, 8)).sum(),
+                mixed + sites.sum(),
+            )
+    assert right >= 0.95 * called and called >= mixed / 2
+
+
+def test_a_homoploid_hybrid_that_is_a_parent_is_found():
+    """h = b × c, and z = a × h. Either of h's parents may be told as its sister."""
+    network = (
+        "((((a:0.008,(z:0.004)#H1:0.004):0.012,c:0.02):0.015,(b:0.012,(h:0.006,#H1:0.002):0.006):0.023):0.015,o:0.05);"
+    )
+    simulation = allopp.simulate(network, loci=30, sites=700, theta=0.002, flow="c > h, 0.0115, 0.5", seed=1)
+    result = allopp.run(simulation.data, seed=1)
+    summary = result.to_dict()
+    print(result, summary["seconds"])
+    flows = [row for row in summary["flows"] if row["to"] == ["h"] and row["from"] in (["b"], ["c"])]
+    assert sum(row["probability"] for row in flows) > 0.9 and flows[0]["hpd95"][1] > 0.4
+    assert result.converged and result.network_fits and probability_of_parents(result, "z", [["a"], ["h"]]) > 0.9
