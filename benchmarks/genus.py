@@ -2,7 +2,7 @@
 
 usage: python benchmarks/genus.py CASE [CASE ...] [--data FOLDER] [--seeds N ...] [--work FOLDER] [--yardstick SECONDS]
 
-The data are in ../shared/data, but for two that are simulated here. A run stops when it has converged or its time is up.
+The data are in ../shared/data, or made as data_sets.py says. A run stops when it has converged or its time is up.
 The times are scaled by the yardstick: this machine's time for a sweep of genus20 under version 0.1.0.
 """
 
@@ -10,14 +10,12 @@ import argparse
 import json
 import os
 import shutil
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import dendropy
 import numpy as np
-import numpyro.distributions as dist
+from data_sets import FIELD, STORED, folder_of
 from processes import ALLOPP, measure
 
 import allopp_ppl as allopp
@@ -38,26 +36,11 @@ CASES = {  # minutes, flags
     "ferns": (15, ""),
     "alleles50": (30, "--alleles"),
     "genus40": (90, ""),
+    **dict.fromkeys([*FIELD, "wheat_consensus"], (10, "")),
+    "field_rates": (5, "--outgroup o --substitution hky+g4"),
+    "field_plastid": (10, "--plastid plastid"),
+    "lygodium_consensus": (25, ""),
 }
-ALLELES50 = {"ploidies": [2] * 9 + [4] * 4, "individuals": 2, "loci": 100, "alleles": True, "hybridizations": 3}
-GENUS40 = "30,8,2 {out} --loci 350 --missing 0.15 --same-subgenome 0.02 --other-species 0.002 --paralogue 0.005"
-
-
-def genus_priors() -> allopp.Priors:
-    return allopp.Priors(
-        eta=dist.LogNormal(-6.7, 0.01), lambda_=dist.LogNormal(4.2, 0.01), clock_rate=dist.LogNormal(0, 0.4)
-    )
-
-
-def folder_of(case: str, data: Path, work: Path) -> Path:
-    """`genus40` comes from the same independent simulator as the stored sets."""
-    out = work / case
-    if case == "alleles50" and not out.exists():
-        allopp.simulate("prior", out, priors=genus_priors(), sites=(400, 1500), strays="off", seed=1, **ALLELES50)
-    if case == "genus40" and not out.exists():
-        arguments = [word.format(out=out) for word in GENUS40.split()]
-        subprocess.run([sys.executable, data.parent / "tools" / "genus.py", *arguments], check=True)
-    return out if case in ("alleles50", "genus40") else data / case
 
 
 def clades(topology: str) -> set[str]:
@@ -80,6 +63,10 @@ def report(folder: Path, out: Path) -> None:
     print(f"  {accepted:.0f} interchanges accepted; {np.count_nonzero(changes)} draws have a new topology")
     print(f"  network fits: {summary['network_fits']}; likely strays: {(result.strays()['probability'] > 0.5).sum()}")
     print(*(f"  {row['statement']}" for row in summary["parents"]), sep="\n")
+    for row in summary.get("flows", []):
+        print(
+            f"  flow {row['from']} > {row['to']}, p = {row['probability']:.2f}, share {row['share']:.2f} {row['hpd95']}"
+        )
     print(*(f"  p = {row['probability']:.2f} {row['topology']}" for row in summary["topologies"][:3]), sep="\n")
     if (folder / "truth.json").exists():
         true = json.loads((folder / "truth.json").read_text())["topology"]
@@ -88,13 +75,14 @@ def report(folder: Path, out: Path) -> None:
         print(f"  the most probable false clade has p = {max(false, default=0):.2f}")
 
 
-def main(cases: list[str], data: Path, seeds: list[int], work: Path, yardstick: float, flags: str) -> None:
+def main(cases: list[str], data: Path, seeds: list[int], work: Path, yardstick: float, flags: str, warm: bool) -> None:
     slowness = yardstick / YARDSTICK
     for case in cases:
         folder, (minutes, own_flags) = folder_of(case, data, work), CASES[case]
         for seed in seeds:
             out, cache = work / f"{case}-{seed}", work / "cache"
-            shutil.rmtree(cache, ignore_errors=True)
+            if not warm:
+                shutil.rmtree(cache, ignore_errors=True)
             limit = 60 * minutes * slowness
             command = ["run", folder, "--out", out, "--overwrite", "--seed", seed, "--max-time", limit]
             cost = measure(
@@ -112,10 +100,11 @@ def main(cases: list[str], data: Path, seeds: list[int], work: Path, yardstick: 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="+", choices=CASES)
-    parser.add_argument("--data", type=Path, default=Path(__file__).parents[2] / "shared" / "data")
+    parser.add_argument("--data", type=Path, default=STORED)
     parser.add_argument("--seeds", type=int, nargs="+", default=[1])
     parser.add_argument("--yardstick", type=float, default=YARDSTICK)
     parser.add_argument("--flags", default="", help="further ones of `allopp run`, as in --flags='--device gpu'")
+    parser.add_argument("--warm", action="store_true", help="keep the compile cache from one run to the next")
     with tempfile.TemporaryDirectory() as scratch:
         parser.add_argument("--work", type=Path, default=Path(scratch), help="keep the data and the runs here")
         main(**vars(parser.parse_args()))

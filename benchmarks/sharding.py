@@ -12,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from genus import genus_priors
+from data_sets import genus_priors
 from processes import ALLOPP, measure
 
 import allopp_ppl as allopp

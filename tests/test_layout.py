@@ -103,6 +103,14 @@ def test_every_flag_has_a_help_text():
         assert [action.dest for action in command._actions if not action.help] == [], name
 
 
+def test_the_manual_has_every_public_name_and_only_messages_that_are_given():
+    entries = re.findall(r"^\.\. auto\w+:: (\w+)", (ROOT / "docs" / "api.md").read_text(), re.M)
+    assert sorted(entries) == sorted(allopp.__all__)
+    source = "".join(file.read_text() for file in PACKAGE.rglob("*.py"))
+    messages = re.findall(r"^\| `(.+?)`", (ROOT / "docs" / "troubleshooting.md").read_text(), re.M)
+    assert messages and [message for message in messages if message not in source] == []
+
+
 def test_notebooks_are_stored_with_their_outputs():
     for file in (ROOT / "notebooks").glob("*.ipynb"):
         outputs = [output for cell in json.loads(file.read_text())["cells"] for output in cell.get("outputs", ())]

@@ -48,7 +48,7 @@ def test_paralogues_join_last_with_the_density_that_the_simulator_has(x64, other
         of_tip=np.zeros(5, int), bottom=np.array([root.bottom]), theta=np.array([root.theta_top])
     )
 
-    def log_factor(children, height, _depth):
+    def log_factor(children, height, *_):
         return log_paralogues_last(
             segments, GeneTree(children, height[n:], tip_of, np.zeros(0), np.array(n), np.ones(n))
         )

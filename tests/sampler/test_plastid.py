@@ -44,7 +44,7 @@ def changes(wheat):
         tips = np.where(
             sources[count:] >= 0, sources[count:], np.where(sources[:count] >= 0, sources[:count], maternal)[species]
         )
-        children, height, _ = linear_coalescent(rng, true.stretches, true.parent, tips)
+        children, height, *_ = linear_coalescent(rng, true.stretches, true.parent, tips)
         tree = GeneTree(children, height[n:], tips, np.zeros(0), np.array(n), np.zeros(0))
         return plastid.Plastid(
             tree, rng.normal(*np.array([plastid.LOG_RATE_PRIOR, plastid.LOG_KAPPA_PRIOR]).T), chosen, sources

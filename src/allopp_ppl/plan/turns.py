@@ -187,15 +187,15 @@ def _on_flows(work: Workload) -> dict[str, int]:
     if not work.spec.flows:
         return {}
     turns = 1 if work.batched else 2 if work.many_loci else 4
-    return {
+    counts = {
         "flow's birth or death": turns,
-        "flow or stray": int(work.spec.strays),
         "flow's share": turns,
         "flow's place": 2 * turns,
         "flow for branch": 1,
         "flows tossed": turns,
         "flow taken or left": 1,
     }
+    return counts | ({"flow or stray": 1} if work.spec.strays else {})
 
 
 def _on_phases(work: Workload) -> dict[str, int]:
