@@ -1,5 +1,6 @@
 """One plan says what runs."""
 
+from dataclasses import replace
 from itertools import product
 
 import pytest
@@ -17,11 +18,12 @@ from allopp_ppl.trees.taxa import Taxa
 
 
 def every_schedule():
-    for loci, tips, widest, sequences, by_path, rates in product(
+    for loci, tips, widest, sequences, by_path, is_full in product(
         [2, 6, 19, 20, 100, 10_000], [3, 25, 200], [2, 3], [4, 16, 1000], [False, True], [False, True]
     ):
-        taxa = Taxa((*[1] * tips, 2, widest), 3, True, rates)
+        taxa = Taxa((*[1] * tips, 2, widest), 3, True, is_full)
         spec = ModelSpec(taxa, "events", True, (LocusModel(),) * loci, 0, alleles=True, strays=True)
+        spec = replace(spec, flows=3 * is_full, mosaics=tips * is_full)
         yield turns_for(Workload(spec, sequences, sequences, 100, loci >= 20, by_path, True))
 
 
