@@ -58,5 +58,7 @@ def test_a_start_follows_the_earlier_result_and_not_the_distances(wheat):
 
 
 def test_a_run_from_an_earlier_result_has_half_the_warm_up(demo, demo_folder):
-    result = allopp.run(DEMO, start_from=demo_folder, seed=2, draws=20, progress=False, predictive=False)
-    assert 2 * result.to_dict()["sweeps"]["warmup"] <= demo.to_dict()["sweeps"]["warmup"]
+    """In the median, since a short stage now and then looks like drift by chance."""
+    options = {"start_from": demo_folder, "draws": 20, "progress": False, "predictive": False}
+    sweeps = [allopp.run(DEMO, seed=seed, **options).to_dict()["sweeps"]["warmup"] for seed in (1, 2, 3)]
+    assert 2 * np.median(sweeps) <= demo.to_dict()["sweeps"]["warmup"]

@@ -149,8 +149,9 @@ class Driver:
         at = self.position
         later = [stage for stage in WARMUP_STAGES if stage > self.position.warmup]
         # A high target repays finer tuning, and with very many loci a short window sees too little of the valleys.
-        stage = 2 if self.engine.plan.long_warmup else int(self.settings.target >= 400)
-        wants_fine_tuning = at.warmup < WARMUP_STAGES[stage] and not self.engine.plan.pooled
+        fewest = WARMUP_STAGES[1] if self.settings.target >= 400 else SHORT_WARMUP
+        fewest = WARMUP_STAGES[2] if self.engine.plan.long_warmup else fewest
+        wants_fine_tuning = at.warmup < fewest and not self.engine.plan.pooled
         compare_chains = at.warmup < CHAINS_COMPARED
         began_settled = bool(self.engine.earlier) and at.warmup == SHORT_WARMUP
         if (
