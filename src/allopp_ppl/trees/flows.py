@@ -94,13 +94,20 @@ def lowest_meeting(tree: GeneTree, marked: Bool[Array, " sequence"]) -> Float[Ar
     return jnp.where(tree.real & (sides[:, 0] != sides[:, 1]), tree.height, jnp.inf).min()
 
 
+def segments_through(segments: Segments, passes: Passes, tree: GeneTree) -> Int[Array, " coalescence"]:
+    """Where each coalescence lies, on the way that its lineage takes."""
+    ways = ways_of(segments, passes, source_of(tree), flows_taken(tree))
+    tip = ways.tip[epoch_of(passes, tree.height), representatives(tree)[tree.capacity :]]
+    return locate(segments, tip, tree.height)
+
+
 def depths_through(segments: Segments, tree: GeneTree) -> Float[Array, " node"]:
     """A node's own lineage gives its depth, but for the jump at each flow that is taken above it."""
     passes = passes_of(segments)
     ways = ways_of(segments, passes, source_of(tree), flows_taken(tree))
     below = representatives(tree)
     height = tree.node_height
-    inner = locate(segments, ways.tip[epoch_of(passes, tree.height), below[tree.capacity :]], tree.height)
+    inner = segments_through(segments, passes, tree)
     own = depth_in(segments, jnp.concatenate([segments.of_tip[ways.tip[0]], inner]), height)
     at = jnp.where(passes.is_present, passes.height, 0.0)
     jump = depth_in(segments, passes.donor, at) - depth_in(segments, passes.receiver, at)

@@ -16,26 +16,29 @@ from allopp_ppl.trees.species_tree import Sites, Topology, node_heights
 
 class Held(NamedTuple):
     ends: Int[Array, "2 flow"]  # the segments of the donor and the receiver
-    caps: Bool[Array, "flow locus coalescence"]  # where a lineage that took it joins one that did not
+    caps: Bool[Array, "flow locus coalescence"] | None  # where a lineage that took it joins one that did not
     place: Float[Array, " flow"]  # from 0 at the lower bound to 1 at the upper
 
 
 def _bounds(model: Model, held: Held, topology: Topology, sites: Sites, genes: GeneTree) -> tuple[Array, Array]:
     """As shares of the root's height."""
     height = node_heights(model.spec.taxa, topology, sites)
-    of_loci = model.shards.whole(jnp.where(held.caps, genes.height[None], jnp.inf).min(2).T)
-    high = jnp.minimum(height[topology.up[held.ends]].min(0), of_loci.min(0))
+    high = height[topology.up[held.ends]].min(0)
+    if held.caps is not None:
+        high = jnp.minimum(high, model.shards.whole(jnp.where(held.caps, genes.height[None], jnp.inf).min(2).T).min(0))
     return height[held.ends].max(0) / sites["node_height"][0], high / sites["node_height"][0]
 
 
-def hold_flows(model: Model, state: State, segments: Segments) -> Held | None:
+def hold_flows(model: Model, state: State, segments: Segments, capped: bool) -> Held | None:
+    """They must be `capped` by the gene trees, unless the trajectory keeps each coalescence on its side of them."""
     if segments.flows is None:
         return None
     genes = state.genes
     ends = jnp.stack([locate(segments, jnp.maximum(tips, 0), segments.flows.height) for tips in segments.flows.ends.T])
     taken = jax.vmap(lambda tree: flows_taken(tree)[representatives(tree)[tree.children]])(genes)
     differing = jnp.where(genes.real, taken[..., 0] ^ taken[..., 1], 0)
-    held = Held(ends, (differing[None] >> jnp.arange(model.spec.flows)[:, None, None]) & 1 > 0, jnp.zeros(()))
+    caps = (differing[None] >> jnp.arange(model.spec.flows)[:, None, None]) & 1 > 0
+    held = Held(ends, caps if capped else None, jnp.zeros(()))
     low, high = _bounds(model, held, state.topology, state.sites, genes)
     return held._replace(place=(state.sites["flow_height"] - low) / jnp.where(high > low, high - low, 1.0))
 

@@ -1,7 +1,7 @@
 """Unconstrained coordinates for every continuous site, given the discrete state.
 
 A species height is a fraction of its parent's, and a hybridization lies a fraction of the way between its bounds. A gene
-node's height is a fraction of the way from its segment's floor to the lower of its parent and the segment's ceiling, so
+node's height is a fraction of the way from its cell's floor to the lower of its parent and the cell's ceiling, so
 species heights carry gene nodes along and there are no walls.
 Whatever has units is taken relative to the root's height, which leaves the overall scale a single coordinate. With many loci
 a clock rate is taken times its gene tree's length, since that product is all that the sequences fix. A log lineage
@@ -24,13 +24,14 @@ from allopp_ppl.model.strays import Sources, sources_of
 from allopp_ppl.model.terms.term import Input
 from allopp_ppl.moves.entries import POWER_OF_HEIGHT
 from allopp_ppl.moves.flows.held import Held, hold_flows, with_flows_held
+from allopp_ppl.moves.hmc.cells import Cells, cells_of, extents
 from allopp_ppl.moves.state import State, evaluate, log_density
 from allopp_ppl.spec import FLOW_SITES, READ_SITES
 from allopp_ppl.trees.arrays import ancestry, first
 from allopp_ppl.trees.gene_tree import GeneTree, parents
 from allopp_ppl.trees.hybridizations import hybrid_bounds, place_hybridizations
 from allopp_ppl.trees.segments import Segments
-from allopp_ppl.trees.species_tree import Sites, Topology, active_slots, has_parent, node_heights
+from allopp_ppl.trees.species_tree import Sites, Topology, active_slots, node_heights
 from allopp_ppl.trees.taxa import Taxa
 
 CONTINUOUS = Input.PARAMETERS | Input.GENE_TREES  # all that has coordinates
@@ -40,9 +41,10 @@ RATE_ERROR = 0.5  # about that of a log lineage rate, given one locus
 class Frame(NamedTuple):
     """What the coordinates hold fixed."""
 
-    placement: Placement
+    placement: Placement  # unless a flow is taken
+    cells: Cells
     sources: Sources | None
-    above: Bool[Array, "locus coalescence coalescence"]  # ancestors in the same segment, and the node itself
+    above: Bool[Array, "locus coalescence coalescence"]  # ancestors in the same cell, and the node itself
     unbounded: Bool[Array, "locus coalescence"]  # a gene root above the species root
     flows: Held | None
 
@@ -164,22 +166,26 @@ def to_coordinates(model: Model, loci: Loci, state: State) -> tuple[Sites, Frame
     coordinates = shared_coordinates(model, state)
     segments = model.segments(state.topology, state.sites)
     placement = model.place(segments, genes)
-    segment = placement.segment
+    flows = hold_flows(model, state, segments, capped=False)
+    cells = cells_of(state.topology, segments, flows, genes, placement.segment)
+    cell = cells.cell
+    floor, length = extents(model, state.topology, cells, state.sites)
     parent = jax.vmap(parents)(genes)[:, n:] - n
-    is_nested = (parent != jnp.arange(n - 1)[None, :]) & (jnp.take_along_axis(segment, parent, 1) == segment)
-    unbounded = genes.real & ~is_nested & (segment == taxa.nodes - 1)
-    rise = genes.height - segments.bottom[segment]
-    room = jnp.where(is_nested, jnp.take_along_axis(rise, parent, 1), segments.length[segment])
+    is_nested = (parent != jnp.arange(n - 1)[None, :]) & (jnp.take_along_axis(cell, parent, 1) == cell)
+    unbounded = genes.real & ~is_nested & (cell == taxa.nodes - 1)
+    rise = genes.height - floor[cell]
+    room = jnp.where(is_nested, jnp.take_along_axis(rise, parent, 1), length[cell])
     coordinates["gene_height"] = model.shards.whole(
         jnp.where(genes.real, jnp.where(unbounded, jnp.log(rise / room), _logit(rise, room)), 0.0)
     )
     if model.plan.rates_by_length:
-        coordinates["rate"] += jnp.log(rated_lengths(model, segments, genes, segment)) - coordinates["node_height"][0]
+        lengths = rated_lengths(model, segments, genes, cells.segment)
+        coordinates["rate"] += jnp.log(lengths) - coordinates["node_height"][0]
     if model.spec.uses("clock_sd"):
         coordinates["branch_deviate"] = model.shards.whole(genes.deviate)
     above = jax.vmap(ancestry)(jnp.where(is_nested, parent, jnp.arange(n - 1)[None, :]))
     sources = sources_of(model.spec, loci, genes) if model.spec.strays else None
-    return coordinates, Frame(placement, sources, above, unbounded, hold_flows(model, state, segments))
+    return coordinates, Frame(placement, cells, sources, above, unbounded, flows)
 
 
 def from_coordinates(model: Model, loci: Loci, state: State, frame: Frame, coordinates: Sites) -> tuple[Array, State]:
@@ -188,31 +194,38 @@ def from_coordinates(model: Model, loci: Loci, state: State, frame: Frame, coord
     topology = state.topology
     genes = state.genes
     heights, of_heights = _species_heights(taxa, topology, coordinates)
+    flow_sites = {name: state.sites[name] for name in FLOW_SITES if name in state.sites}
+    heights, of_flows = with_flows_held(model, frame.flows, topology, heights | flow_sites, genes)
 
-    # A gene node's rise above its segment's floor is the segment's length times the fractions of the nodes above it there.
+    # A gene node's rise above its cell's floor is the cell's length times the fractions of the nodes above it there.
     own = model.shards.own({name: coordinates[name] for name in GENE_SITES if name in coordinates})
     value = own["gene_height"]
-    segment = frame.placement.segment
-    bottom = node_heights(taxa, topology, heights)
-    length = jnp.where(has_parent(topology.up), bottom[topology.up] - bottom, bottom[taxa.nodes - 1])
+    cell = frame.cells.cell
+    floor, length = extents(model, topology, frame.cells, heights)
     log_fraction = log_sigmoid(value)
     steps = jnp.where(frame.unbounded, value, log_fraction)
-    log_rise = jnp.where(frame.above, steps[:, None, :], 0.0).sum(2) + jnp.log(length)[segment]
+    log_rise = jnp.where(frame.above, steps[:, None, :], 0.0).sum(2) + jnp.log(length)[cell]
     of_genes = jnp.where(genes.real, log_rise + jnp.where(frame.unbounded, 0.0, log_fraction - value), 0.0).sum(1)
     genes = genes._replace(
-        height=jnp.where(genes.real, bottom[segment] + jnp.exp(log_rise), 1.0),
+        height=jnp.where(genes.real, floor[cell] + jnp.exp(log_rise), 1.0),
         deviate=own.get("branch_deviate", genes.deviate),
     )
 
     # The clock rates come last, since they may be taken relative to the gene trees' lengths.
     def rate_offset(sites: Sites) -> Float[Array, " rate"]:
-        lengths = rated_lengths(model, model.segments(topology, state.sites | sites), genes, segment)
+        lengths = rated_lengths(model, model.segments(topology, state.sites | sites), genes, frame.cells.segment)
         return jnp.log(lengths) - coordinates["node_height"][0]
 
     by_length = rate_offset if model.plan.rates_by_length else None
     sites, of_others = _with_other_sites(model, state, coordinates, heights, by_length)
-    sites, of_flows = with_flows_held(model, frame.flows, topology, sites, genes)
+
+    # Below a flow that it takes, a lineage is placed on the donor's path, whose segments are not its cells.
+    placement = frame.placement
+    if genes.route is not None:
+        of_flows += jnp.where((length > 0).all(), 0.0, -jnp.inf)  # two flows on one segment have passed each other
+        segments = model.segments(topology, sites)
+        placement = jax.lax.cond(genes.route.any(), lambda: model.place(segments, genes), lambda: frame.placement)
 
     reached = state._replace(sites=sites, genes=genes)
-    reached = evaluate(model, loci, reached, CONTINUOUS, placement=frame.placement, sources=frame.sources)
+    reached = evaluate(model, loci, reached, CONTINUOUS, placement=placement, sources=frame.sources)
     return log_density(model, reached, of_genes) + of_heights + of_others + of_flows, reached

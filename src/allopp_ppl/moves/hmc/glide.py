@@ -43,7 +43,7 @@ def glide(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     before = model.segments(topology, state.sites)
     segment, meeting, *_rest = model.place(before, genes)
     lengths = rated_lengths(model, before, genes, segment)
-    flows = hold_flows(model, state, before)
+    flows = hold_flows(model, state, before, capped=True)
 
     def log_density_at(position: Float[Array, " entry"]) -> tuple[Array, State]:
         parts = jnp.split(position, np.cumsum(sizes)[:-1].tolist())

@@ -1,4 +1,4 @@
-"""Hamiltonian Monte Carlo on all continuous sites at once, with each gene node held in its segment."""
+"""Hamiltonian Monte Carlo on all continuous sites at once, with each gene node held in its cell."""
 
 from functools import partial
 
@@ -60,11 +60,11 @@ def hmc(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     metric = tuning.metric
     step_size = jnp.exp(tuning.log_step_size)
 
-    # The frame is what the trajectory holds fixed: each gene node's segment. The metric may depend on it and on nothing
+    # The frame is what the trajectory holds fixed: each gene node's cell. The metric may depend on it and on nothing
     # that moves.
     coordinates, frame = to_coordinates(model, loci, state)
     start = to_blocks(model, coordinates)
-    unbounded, segment, real = model.shards.whole((frame.unbounded, frame.placement.segment, state.genes.real))
+    unbounded, segment, real = model.shards.whole((frame.unbounded, frame.cells.segment, state.genes.real))
     gene_class = jnp.where(unbounded, metric.gene.shape[1] - 1, _segment_classes(model, state.topology)[segment])
     gene_scale = jnp.take_along_axis(metric.gene, gene_class, 1)
     crowded = crowding(model.spec.taxa, state.topology, segment, real)
