@@ -1,6 +1,7 @@
 """What a start finds from the distances alone."""
 
 import numpy as np
+import pytest
 from helpers import WHEAT, WHEAT_TOPOLOGY
 
 import allopp_ppl as allopp
@@ -34,3 +35,13 @@ def test_a_sequence_that_is_too_near_just_one_other_is_suspected_with_it():
     suspicion, neighbour = suspects(distances, expected, np.tile(np.arange(40), (5, 1)))
     assert suspicion[0, :2].tolist() == [MOST_SUSPICION] * 2 and neighbour[0, :2].tolist() == [1, 0]
     assert np.median(suspicion, 1).max() < MOST_SUSPICION / 5
+
+
+@pytest.mark.parametrize(("flow", "expected"), [("c > h, 0.005, 0.25", ["c", "h"]), ((), [])])
+def test_the_start_has_a_flow_where_the_distances_suggest_one(flow, expected):
+    network = "(((a:0.008,(z:0.004)#H1:0.004):0.012,c:0.02):0.015,((b:0.006,#H1:0.002):0.006,h:0.012):0.023);"
+    data = allopp.simulate(network, loci=30, sites=700, theta=0.002, flow=flow, seed=1).data
+    model = choose_model(data, Settings(), allopp.Priors())
+    start = draw_start(np.random.default_rng(1), model, data, pack(data, packing_for(data)))
+    tips = start.guesses["flow_ends"].ravel().astype(int)
+    assert [model.species[model.spec.taxa.species_of_tip[tip]] for tip in tips[tips >= 0]] == expected

@@ -103,12 +103,12 @@ class Engine:
         return self.multiplied(self.independent_starts(seed, chains // self.together, meanwhile))
 
     def independent_starts(
-        self, seed: int, count: int, meanwhile: Callable[[Chain], None] | None = None, jitters: bool = True
+        self, seed: int, count: int, meanwhile: Callable[[Chain], None] | None = None, to_sample: bool = True
     ) -> list[Chain]:
         streams = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(count))
         guides: Iterator[Earlier | None] = cycle(self.earlier) if self.earlier else repeat(None)
         begun = [
-            self.begin(draw_start(rng, self.model, self.data, self.loci, next(guides), jitters), meanwhile)
+            self.begin(draw_start(rng, self.model, self.data, self.loci, next(guides), to_sample), meanwhile)
             for rng in streams
         ]
         if not all(np.isfinite(chain.state.terms[PRIOR.name]) for chain in begun):

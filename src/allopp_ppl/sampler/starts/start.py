@@ -29,6 +29,7 @@ from allopp_ppl.moves.state import State, Tally, evaluate
 from allopp_ppl.sampler import adaptation
 from allopp_ppl.sampler.starts import clustering
 from allopp_ppl.sampler.starts.earlier import Earlier, with_known_distances, with_known_tips
+from allopp_ppl.sampler.starts.flows import suggested_flow
 from allopp_ppl.sampler.starts.haplotypes import guess_haplotypes
 from allopp_ppl.sampler.starts.joining import SHRINK, species_history
 from allopp_ppl.sampler.starts.phasing import between, distances_of, phase, typical_between
@@ -37,7 +38,7 @@ from allopp_ppl.sampler.starts.suspicion import suspects
 from allopp_ppl.spec import STRAY_SITES
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.hybridizations import place_hybridizations
-from allopp_ppl.trees.network import Network
+from allopp_ppl.trees.network import Flow, Network
 from allopp_ppl.trees.species_tree import History, Sites, Topology, arrange, free_values
 
 ATTEMPTS = 2000
@@ -65,10 +66,16 @@ def _scenario(network: Network) -> int:
     return 2 if one == other else 1 if one == network.up[other] or other == network.up[one] else 0
 
 
-def _first_flows(rng: np.random.Generator, model: Model, network: Network) -> dict[str, np.ndarray]:
-    """As few as the prior allows, anywhere, and not yet taken."""
+def _first_flows(
+    rng: np.random.Generator, model: Model, network: Network, suggested: Flow | None
+) -> dict[str, np.ndarray]:
+    """The suggested one, and anywhere as few more as the prior allows. None is taken yet."""
     flows = np.array([draw_flow(rng, network, FLOW_SHARE) for _ in range(model.spec.flows)])
-    is_present = np.arange(len(flows)) < np.flatnonzero(flow_number_prior(model.spec, model.priors))[0]
+    numbers = np.flatnonzero(flow_number_prior(model.spec, model.priors))
+    if suggested and numbers.any():
+        flows[0] = suggested
+        numbers = numbers[numbers > 0]
+    is_present = np.arange(len(flows)) < numbers[0]
     return {
         "flow_ends": np.where(is_present[:, None], flows[:, :2], -1),
         "flow_height": flows[:, 2] / network.height[network.root],
@@ -82,9 +89,9 @@ def draw_start(
     data: Dataset,
     loci: Loci,
     earlier: Earlier | None = None,
-    jitters: bool = True,
+    to_sample: bool = True,
 ) -> Start:
-    """With `jitters`, noise on the distances sets starts further apart than the bootstrap does."""
+    """A start that is `to_sample` from, and not to be shown, may have a flow, and noise sets it further apart than the bootstrap does."""
     spec = model.spec
     priors = model.priors
     taxa = model.spec.taxa
@@ -111,7 +118,7 @@ def draw_start(
     if earlier:
         corrected = with_known_distances(earlier.meetings, corrected) / SHRINK
     for attempt in range(ATTEMPTS):  # ever more noise, until the prior allows the scenario and the constraints are met
-        noise = rng.normal(0, 0.03 * (attempt + (jitters and not earlier)), mean.shape)
+        noise = rng.normal(0, 0.03 * (attempt + (to_sample and not earlier)), mean.shape)
         noisy = corrected * np.exp(np.clip(noise + noise.T, -2, 2))
         network = species_history(rng, taxa, noisy, mass, allowed)
         if network is not None and (priors.scenarios is None or priors.scenarios[_scenario(network)] > 0):
@@ -167,7 +174,9 @@ def draw_start(
     guesses |= {"eta": np.asarray(eta), "lambda": np.asarray(near(1 / height.mean(), spread=0.5))}
     guesses |= {name: np.asarray(near(STRAY_RATE)) for name in STRAY_SITES if spec.strays}
     guesses |= {"lineage_sd": np.asarray(LINEAGE_SD)} if taxa.lineage_rates else {}
-    guesses |= _first_flows(rng, model, network) if spec.flows else {}
+    if spec.flows:
+        suggested = suggested_flow(taxa, floor, tip_of, distances) if to_sample else None
+        guesses |= _first_flows(rng, model, network, suggested)
     guesses |= guess.rates if guess else {}
     suspected = suspects(distances, mean[tip_of[:, :, None], tip_of[:, None, :]], loci.species)
     seed = rng.integers(2**64, size=(), dtype=np.uint64)
