@@ -11,11 +11,13 @@ from matplotlib.patches import FancyArrowPatch
 from phylox.newick_parser import extended_newick_to_dinetwork
 
 import allopp_ppl as allopp
+from allopp_ppl.claims.flows import NamedFlow, either_holds, pictures
 from allopp_ppl.claims.hypotheses import parse_hypothesis
 from allopp_ppl.configuration.specification import StatedPriors, choose_spec
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.runs.convergence import verdicts
 from allopp_ppl.settings import Settings
+from allopp_ppl.trees.taxa import Taxa
 
 
 def with_flows(present, reversed_):
@@ -115,3 +117,17 @@ def test_a_flow_is_stated_with_an_arrow():
 def test_when_flows_are_in_the_model(loci, settings, priors, expected):
     spec = choose_spec(allopp.simulate(loci=loci, sites=10, seed=1).data, Settings(**settings), StatedPriors(**priors))
     assert (spec.flows, spec.infer_flows) == expected
+
+
+def test_the_two_descriptions_of_a_homoploid_hybrid_are_one_picture():
+    """h is the sister of b and takes genes from c, or the reverse. A flow from o is another picture."""
+    taxa, species = Taxa((1, 1, 1, 1), 0, True), ["b", "c", "h", "o"]
+    parent = np.array([[4, 5, 4, 6, 5, 6, 6]] * 6 + [[5, 4, 4, 6, 5, 6, 6]] * 4)
+    draw = np.arange(10)
+    from_c, from_b, from_o = (
+        NamedFlow(((donor,), ("h",)), np.where(holds, 0, -1))
+        for donor, holds in (("c", draw < 6), ("b", draw >= 6), ("o", draw > 6))
+    )
+    found = pictures(taxa, species, parent, [from_c, from_b, from_o])
+    assert [[flow.ends[0] for flow in picture] for picture in found] == [[("c",), ("b",)], [("o",)]]
+    assert either_holds(found[0]).all()

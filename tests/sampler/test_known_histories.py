@@ -152,6 +152,7 @@ def test_a_homoploid_hybrid_that_is_a_parent_is_found():
     result = allopp.run(simulation.data, seed=1)
     summary = result.to_dict()
     print(result, summary["seconds"])
-    flows = [row for row in summary["flows"] if row["to"] == ["h"] and row["from"] in (["b"], ["c"])]
-    assert sum(row["probability"] for row in flows) > 0.9 and flows[0]["hpd95"][1] > 0.4
+    flow = summary["flows"][0]
+    assert (flow["to"], sorted(flow["from"] + flow["other_parent"])) == (["h"], ["b", "c"])
+    assert flow["probability"] > 0.9 and flow["hpd95"][0] < 0.5 < flow["hpd95"][1]
     assert result.converged and result.network_fits and probability_of_parents(result, "z", [["a"], ["h"]]) > 0.9

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from allopp_ppl.trees.clades import tips_below
 from allopp_ppl.trees.network import Flow, Network
 from allopp_ppl.trees.taxa import Taxa
 
@@ -68,8 +69,43 @@ def named_flows(taxa: Taxa, species: Sequence[str], draws: Mapping[str, np.ndarr
     return sorted(found, key=lambda flow: -flow.holds.sum())
 
 
+def joins_sisters(
+    taxa: Taxa, species: Sequence[str], parent: Int[np.ndarray, "draw node"], ends: Ends
+) -> Bool[np.ndarray, " draw"]:
+    named = np.isin(species, ends[0] + ends[1])
+    return (naming_species(taxa, tips_below(parent)) == named).all(2).any(1)
+
+
+def pictures(
+    taxa: Taxa, species: Sequence[str], parent: Int[np.ndarray, "draw node"], flows: Sequence[NamedFlow]
+) -> list[list[NamedFlow]]:
+    """Each listed flow alone, or with its other description: in which the donor is the receiver's sister, and the sister is the donor.
+
+    Where a share is near a half, some draws have the one and some the other. The more probable comes first."""
+
+    def mostly_sisters(flow: NamedFlow, where: NamedFlow) -> bool:
+        return bool(joins_sisters(taxa, species, parent[where.holds], flow.ends).mean() > 0.5)
+
+    def is_exchange(one: NamedFlow, other: NamedFlow) -> bool:
+        return one.ends[1] == other.ends[1] and mostly_sisters(one, other) and mostly_sisters(other, one)
+
+    found: list[list[NamedFlow]] = []
+    for flow in (flow for flow in flows if flow.holds.mean() >= LISTED):
+        if (alike := next((each for each in found if len(each) == 1 and is_exchange(each[0], flow)), None)) is None:
+            found.append([flow])
+        else:
+            alike.append(flow)
+    return sorted(found, key=lambda picture: -either_holds(picture).sum())
+
+
+def either_holds(picture: Sequence[NamedFlow]) -> Bool[np.ndarray, " draw"]:
+    return picture[0].holds | picture[-1].holds
+
+
+def lineage_in_words(names: Sequence[str]) -> str:
+    return names[0] if len(names) == 1 else f"the ancestor of {', '.join(names[:-1])} and {names[-1]}"
+
+
 def flow_in_words(ends: Sequence[Sequence[str]]) -> str:
-    donor, receiver = (
-        names[0] if len(names) == 1 else f"the ancestor of {', '.join(names[:-1])} and {names[-1]}" for names in ends
-    )
+    donor, receiver = map(lineage_in_words, ends)
     return f"from {donor} to {receiver}"

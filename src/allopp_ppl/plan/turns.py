@@ -191,7 +191,7 @@ def _on_flows(work: Workload) -> dict[str, int]:
         "flow's birth or death": turns,
         "flow's share": turns,
         "flow's place": 2 * turns,
-        "flow for branch": 1,
+        "flow for branch": turns,
         "flows tossed": turns,
         "flow taken or left": 1,
     }

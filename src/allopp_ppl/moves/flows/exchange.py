@@ -16,7 +16,7 @@ from allopp_ppl.moves.chain import Chain
 from allopp_ppl.moves.chance import fold, uniforms
 from allopp_ppl.moves.flows.birth import Flow, flow_in, with_flow
 from allopp_ppl.moves.flows.walk import reaching, rerouted, some_flow
-from allopp_ppl.moves.move import Part, Turn
+from allopp_ppl.moves.move import Move, Part, Turn
 from allopp_ppl.moves.proposal import Proposal
 from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.species.rearrange import rearrangement
@@ -27,7 +27,7 @@ from allopp_ppl.trees.flows import flows_taken, lowest_meeting, source_of
 from allopp_ppl.trees.segments import locate
 from allopp_ppl.trees.species_tree import History, ends_in_speciation, siblings
 
-GAP = 0.1  # the mean, in log height, below such a coalescence
+WIDEST_GAP = 0.3  # in log height, on average, below such a coalescence
 
 
 class Exchange(NamedTuple):
@@ -38,6 +38,19 @@ class Exchange(NamedTuple):
     flow: Flow  # with its height as such
     taken: Int[Array, "locus sequence"]
     log_hastings: Float[Array, ""]
+
+
+class Cap(NamedTuple):
+    height: Float[Array, ""]
+    gap: Float[Array, ""]  # the mean, in log height, by which an event lies below it
+
+
+def _cap(turn: Turn, state: State, marked: Bool[Array, "locus sequence"]) -> Cap:
+    """The first of k coalescences comes about θ/k after the lineages have met, and a branch's θ is some times η."""
+    lowest = turn.model.shards.whole(jax.vmap(lowest_meeting)(state.genes, marked))
+    height = jnp.minimum(lowest.min(), state.sites["node_height"][0])
+    wait = 3 * state.sites["eta"] / jnp.isfinite(lowest).sum()
+    return Cap(height, jnp.minimum(wait / height, WIDEST_GAP))
 
 
 def _exchange(turn: Turn, state: State) -> Exchange:
@@ -58,19 +71,15 @@ def _exchange(turn: Turn, state: State) -> Exchange:
     # The takers cap the new speciation, and the others the new flow. Where there are none, the root's height serves.
     bit = reaching(segments, slot, source_of(genes), flows_taken(genes)) * genes.real_sequence
     taken = flows_taken(genes) ^ bit
-    old_cap, new_cap = (
-        jnp.minimum(
-            model.shards.whole(jax.vmap(lowest_meeting)(genes, own & bit > 0)).min(), state.sites["node_height"][0]
-        )
-        for own in (flows_taken(genes), taken)
-    )
-    joint_height = old_cap * uniform[1] ** GAP
-    new_height = jnp.minimum(joint_height, new_cap) * uniform[2] ** GAP
+    old_cap, new_cap = (_cap(turn, state, own & bit > 0) for own in (flows_taken(genes), taken))
+    joint_height = old_cap.height * uniform[1] ** old_cap.gap
+    new_height = jnp.minimum(joint_height, new_cap.height) * uniform[2] ** new_cap.gap
 
-    def log_density(joint_height: Array, flow_height: Array, of_joint: Array, of_flow: Array) -> Array:
+    def log_density(joint_height: Array, flow_height: Array, of_joint: Cap, of_flow: Cap) -> Array:
         heights = jnp.stack([joint_height, flow_height])
-        shares = heights / jnp.stack([of_joint, jnp.minimum(joint_height, of_flow)])
-        return jnp.where(shares < 1, jnp.log(shares) / GAP - jnp.log(heights), -jnp.inf).sum()
+        shares = heights / jnp.stack([of_joint.height, jnp.minimum(joint_height, of_flow.height)])
+        gaps = jnp.stack([of_joint.gap, of_flow.gap])
+        return jnp.where(shares < 1, jnp.log(shares) / gaps - jnp.log(heights * gaps), -jnp.inf).sum()
 
     log_hastings += log_density(segments.bottom[joint], height, new_cap, old_cap)
     log_hastings -= log_density(joint_height, new_height, old_cap, new_cap)
@@ -120,6 +129,8 @@ def _turn_flow(turn: Turn, _: tuple, chain: Chain, proposal: Proposal) -> Propos
 
 MOVES = [
     replace(
-        rearrangement("flow for branch", Part(_graft, Input.HISTORY), STILL), sequel=Part(_turn_flow, Input.ASSIGNMENT)
+        rearrangement("flow for branch", Part(_graft, Input.HISTORY), STILL),
+        sequel=Part(_turn_flow, Input.ASSIGNMENT),
+        useful_acceptance=Move.useful_acceptance,  # nothing else passes between the two descriptions
     )
 ]

@@ -4,10 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from allopp_ppl.claims.flows import LIKELY, LISTED, NamedFlow
+from allopp_ppl.claims.flows import LIKELY, NamedFlow, either_holds, pictures
 from allopp_ppl.results.posterior import Posterior, hpd
 
-FLOW_COLUMNS = ["from", "to", "probability", "mcse", "share", "hpd95", "height", "reverse_probability", "loci"]
+FLOW_COLUMNS = [
+    "from",
+    "to",
+    "probability",
+    "mcse",
+    "share",
+    "hpd95",
+    "height",
+    "reverse_probability",
+    "other_parent",
+    "loci",
+]
 
 
 def _loci(posterior: Posterior, flow: NamedFlow) -> list[str]:
@@ -21,17 +32,20 @@ def flows(posterior: Posterior) -> list[dict[str, Any]]:
     trees = posterior.groups["trees"]
     holds = {flow.ends: flow.holds for flow in posterior.flows}
     rows = []
-    for flow in (flow for flow in posterior.flows if flow.holds.mean() >= LISTED):
-        share = flow.of(trees["flow_share"].values)
+    for picture in pictures(posterior.taxa, posterior.species, posterior.parent, posterior.flows):
+        flow, *exchanged = picture
+        shares = trees["flow_share"].values
+        share = np.concatenate([flow.of(shares), *(1 - each.of(shares)[~flow.holds[each.holds]] for each in exchanged)])
         rows.append(
             {
                 "from": list(flow.ends[0]),
                 "to": list(flow.ends[1]),
-                **posterior.chance(flow.holds),
+                **posterior.chance(either_holds(picture)),
                 "share": float(np.median(share)),
                 "hpd95": list(hpd(share)),
                 "height": float(np.median(flow.of(trees["flow_height"].values) * posterior.unit[flow.holds])),
                 "reverse_probability": float((holds.get(flow.ends[::-1], False) & ~flow.holds).mean()),
+                "other_parent": list(exchanged[0].ends[0]) if exchanged else [],
                 "loci": _loci(posterior, flow),
             }
         )

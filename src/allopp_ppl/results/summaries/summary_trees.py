@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from allopp_ppl.claims.flows import LIKELY, NamedFlow, ends_of
+from allopp_ppl.claims.flows import LIKELY, NamedFlow, either_holds, ends_of, joins_sisters, pictures
 from allopp_ppl.results.posterior import Posterior, hpd
 from allopp_ppl.results.summaries.frequencies import classify
 from allopp_ppl.trees.clades import clade_codes, clade_shares, parents_from
@@ -91,6 +91,16 @@ def _placed(posterior: Posterior, flow: NamedFlow, network: Network, unit: np.nd
     )
 
 
+def _shown_flows(posterior: Posterior, draw: int) -> list[NamedFlow]:
+    """Of two descriptions of a likely flow, the one that suits this draw's tree."""
+    names = posterior.taxa, posterior.species
+    return [
+        min(picture, key=lambda flow: joins_sisters(*names, posterior.parent[[draw]], flow.ends)[0])
+        for picture in pictures(*names, posterior.parent, posterior.flows)
+        if either_holds(picture).mean() >= LIKELY
+    ]
+
+
 def species_tree(posterior: Posterior, unit: Float[np.ndarray, " draw"] | None = None) -> SummaryTree:
     """Heights are at the reference locus, times each draw's `unit`."""
     taxa = posterior.taxa
@@ -116,9 +126,7 @@ def species_tree(posterior: Posterior, unit: Float[np.ndarray, " draw"] | None =
         if under := network.under(node):
             tied = network.up[network.strands(under[0])]
             network.height[tied] = max(network.height[tied].mean(), *(network.height[under] * (1 + LEAST_BRANCH)))
-    network.flows = tuple(
-        _placed(posterior, flow, network, unit) for flow in posterior.flows if flow.holds.mean() >= LIKELY
-    )
+    network.flows = tuple(_placed(posterior, flow, network, unit) for flow in _shown_flows(posterior, draw))
     origins = tuple(
         Origin(
             lineage,

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from allopp_ppl.claims.flows import LISTED, STATED, flow_in_words
+from allopp_ppl.claims.flows import LISTED, STATED, flow_in_words, lineage_in_words
 from allopp_ppl.errors import listing
 
 
@@ -23,6 +23,11 @@ def flows(summary: dict[str, Any]) -> list[str]:
         lines.append(said[0].upper() + said[1:])
         if polyploids := [name for name in (*row["from"], *row["to"]) if name not in summary["diploids"]]:
             lines.append(f"  {listing(polyploids)} stands for one subgenome, or for the unsampled parent that gave it.")
+        if row["other_parent"]:
+            hybrid, *parents = (lineage_in_words(row[key]) for key in ("to", "from", "other_parent"))
+            lines.append(
+                f"  So {hybrid} is like a hybrid of {' and '.join(parents)}, and the MUL-tree may put it with either."
+            )
         if reverse >= LISTED:
             lines.append(f"  Its direction is in doubt: the other has p = {reverse:.2f}.")
         lines.append(
