@@ -162,7 +162,10 @@ def z_scores(case, replicates, move, **wrong):
 def parameters(moves, long_only=()):
     sizes = [("nested", QUICK, []), *((case, QUICK if case in BATCHES else LONG, [pytest.mark.long]) for case in CASES)]
     return [
-        pytest.param(case, replicates, move, marks=[*marks, pytest.mark.xdist_group(case)])
+        # Few draws have a flow that can be exchanged.
+        pytest.param(
+            case, LONG if move == "flow for branch" else replicates, move, marks=[*marks, pytest.mark.xdist_group(case)]
+        )
         for case, replicates, marks in sizes
         for move in CASES[case].model().plan.moves
         if move in moves and (marks or move not in long_only)

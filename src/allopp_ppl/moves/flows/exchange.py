@@ -94,7 +94,7 @@ def _exchange(turn: Turn, state: State) -> Exchange:
         & (topology.strands[target] == 1)
     )
     is_apart = (
-        (target != sister)
+        ~topology.above[target, sister]  # from there, the way back would be a graft to an ancestor
         & ~topology.above[receiver, target]
         & (joint != taxa.nodes - 1)
         & (new_height > segments.bottom[receiver])
@@ -124,7 +124,14 @@ def _turn_flow(turn: Turn, _: tuple, chain: Chain, proposal: Proposal) -> Propos
     exchange = _exchange(replace(turn, key=fold(turn.key, 0)), state)  # with the key that `rearrange` gives the edit
     flow = exchange.flow._replace(height=exchange.flow.height / state.sites["node_height"][0])
     proposal = proposal._replace(sites=with_flow(proposal.sites, exchange.slot, flow))
-    return rerouted(proposal, turn.model.segments(proposal.topology, proposal.sites), state.genes, exchange.taken)
+    after = turn.model.segments(proposal.topology, proposal.sites)
+
+    # Another flow may bring other lineages to its new place, and then a second exchange would not undo this one.
+    genes = state.genes
+    turned = reaching(after, exchange.slot, source_of(genes), exchange.taken) * genes.real_sequence
+    leads_back = turn.model.shards.all((exchange.taken ^ turned == flows_taken(genes)).all(1))
+    proposal = proposal._replace(log_hastings=jnp.where(leads_back, proposal.log_hastings, -jnp.inf))
+    return rerouted(proposal, after, genes, exchange.taken)
 
 
 MOVES = [
