@@ -195,7 +195,7 @@ def _on_flows(work: Workload) -> dict[str, int]:
         "flows tossed": turns,
         "flow taken or left": 1,
     }
-    return counts | ({"flow or stray": 1} if work.spec.strays else {})
+    return counts | ({"flow or stray": min(turns, 2)} if work.spec.strays else {})
 
 
 def _on_phases(work: Workload) -> dict[str, int]:

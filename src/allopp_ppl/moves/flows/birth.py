@@ -53,15 +53,20 @@ def with_flow(sites: Sites, slot: Array, flow: Flow) -> Sites:
     }
 
 
+def _receiving_tips(turn: Turn, segments: Segments, slot: Array) -> Bool[Array, " tip"]:
+    assert segments.flows is not None
+    ends, height = segments.flows
+    segment = locate(segments, jnp.maximum(ends[slot, 1], 0)[None], height[slot][None])[0]
+    return segments.on_path[: turn.model.spec.taxa.tips, segment]
+
+
 def _routes_for(turn: Turn, segments: Segments, slot: Array, genes: GeneTree) -> Int[Array, "locus sequence"]:
     """For each sequence that is a stray from the donor's tip or could be, its route as a taker of this flow alone; else 0."""
     assert segments.flows is not None
     taxa = turn.model.spec.taxa
-    donor, receiver = segments.flows.ends[slot]
-    segment = locate(segments, jnp.maximum(receiver, 0)[None], segments.flows.height[slot][None])[0]
-    is_source = (taxa.species_of_tip[None, :] == np.arange(len(taxa.subgenomes))[:, None]) & segments.on_path[
-        None, : taxa.tips, segment
-    ]
+    donor = segments.flows.ends[slot, 0]
+    is_of_species = taxa.species_of_tip[None, :] == np.arange(len(taxa.subgenomes))[:, None]
+    is_source = is_of_species & _receiving_tips(turn, segments, slot)[None, :]
     species = turn.loci.species
     could = (
         (genes.tip_of == donor)
@@ -177,14 +182,31 @@ def _jump(turn: Turn, _: tuple, chain: Chain) -> Proposal:
     return unchanged(state)._replace(sites=sites, route=genes.route - taken + takes, log_hastings=log_hastings)
 
 
+def _round_trips(
+    turn: Turn, segments: Segments, slot: Array, uniform: Array, genes: GeneTree
+) -> Int[Array, "locus sequence"]:
+    """For each of the donor's own sequences, its route as a stray from some tip of the receiver that the flow takes back home.
+
+    A chain gets there if the sequence stood in for the flow before its birth, and no other move leads out."""
+    assert segments.flows is not None
+    taxa = turn.model.spec.taxa
+    source = choose(uniform, _receiving_tips(turn, segments, slot))
+    is_own = (genes.tip_of == segments.flows.ends[slot, 0]) & at_home(taxa, turn.loci.species, genes.tip_of)
+    return jnp.where(is_own & genes.real_sequence, source << MOST_FLOWS | 1 << slot, 0)
+
+
 def _trade(turn: Turn, _: tuple, chain: Chain) -> Proposal:
-    """At each locus, one or all of the sequences that could be either strays or takers become the other. That is symmetric."""
+    """At each locus, one or all of the sequences on the donor's tip gain or lose a route through the flow. That is symmetric."""
     state = chain.state
     genes = state.genes
     assert genes.route is not None
     is_present = state.sites["flow_ends"][:, 0] >= 0
-    slot = choose(uniforms(turn.key), is_present)
-    routes = _routes_for(turn, turn.model.segments(state.topology, state.sites), slot, genes)
+    of_slot, of_kind, of_source = uniforms(turn.key, 3)
+    slot = choose(of_slot, is_present)
+    segments = turn.model.segments(state.topology, state.sites)
+    routes = jnp.where(
+        of_kind < 0.5, _routes_for(turn, segments, slot, genes), _round_trips(turn, segments, slot, of_source, genes)
+    )
     either = (routes > 0) & ((genes.route == 0) | (genes.route == routes))
     uniform = turn.locus_uniforms(2)
     is_one = jnp.arange(genes.capacity)[None, :] == jax.vmap(choose)(uniform[:, 0], either)[:, None]
