@@ -24,6 +24,7 @@ from allopp_ppl.data.reads.haplotypes import with_haplotypes
 from allopp_ppl.errors import InputError
 from allopp_ppl.model.prior_terms import log_priors
 from allopp_ppl.options import described, taken_for
+from allopp_ppl.plan.cores import with_cores_filled
 from allopp_ppl.plan.forecast import too_long
 from allopp_ppl.runs import convergence, folder, format_1, storage
 from allopp_ppl.runs.devices import join_hosts
@@ -222,7 +223,9 @@ def analyse(data: Dataset, settings: Settings, began: float, interrupts: Interru
             readings = dict.fromkeys(readings, PHASED)
             readings |= {(species, name): reading for species, name, reading in started.get("unphased", [])}
     haplotypes = with_haplotypes(data, readings)
-    engine = Engine(choose_model(haplotypes, settings, priors), haplotypes, settings)
+    model = choose_model(haplotypes, settings, priors)
+    settings = with_cores_filled(model.spec, haplotypes, settings)
+    engine = Engine(model, haplotypes, settings)
     if settings.start_from is not None:
         engine.earlier = _earlier(engine, Path(settings.start_from))
 

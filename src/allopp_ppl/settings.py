@@ -170,7 +170,12 @@ class Settings:
     out: Annotated[str | PathLike[str] | None, Option("the folder for results and checkpoints", "DIR", RUNNING)] = None
     chains: Annotated[
         int | None,
-        Option("how many; by default 2 on a CPU, and as many as fill a GPU", "N", RUNNING, within=(1, 256)),
+        Option(
+            "how many; by default as many as fill the cores or the GPU, and 2 for a short run",
+            "N",
+            RUNNING,
+            within=(1, 256),
+        ),
     ] = None
     target_ess: Annotated[
         int | None,
@@ -268,7 +273,7 @@ class Settings:
 
     @property
     def chain_count(self) -> int:
-        """On a GPU, the engine fills in `chains`."""
+        """A run fills in `chains` where it has a GPU, or cores to spare."""
         return self.chains or 2
 
     @property

@@ -41,6 +41,10 @@ RESCALED_SEQUENCES = 48  # with more, a site's likelihood can come near the smal
 # The cores.
 LOCI_A_SHARD = 20  # with fewer, what every device repeats outweighs what they share
 RUNS_AHEAD = 1000  # sequences over all loci, from which a call for each draw costs nothing to speak of
+FILLING_SECONDS = (
+    120  # a run that is forecast to be shorter is mostly compiling and warm-up, which no further chain shortens
+)
+CPU_CHAINS = 64  # the most by default; with more, warm-up is nearly all of a run
 
 # Many chains.
 MANY_CHAINS = 16  # from so many, if they divide evenly, they form superchains, which share a start and learn together

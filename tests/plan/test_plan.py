@@ -9,6 +9,7 @@ from helpers import DATA, data_with
 import allopp_ppl as allopp
 from allopp_ppl.configuration.choice import choose_model
 from allopp_ppl.moves.catalogue import MOVES
+from allopp_ppl.plan.cores import with_cores_filled
 from allopp_ppl.plan.turns import Workload, turns_for
 from allopp_ppl.runs.engine import Engine
 from allopp_ppl.sampler.schedule import PROGRAM_LENGTH
@@ -48,3 +49,24 @@ def test_numpyros_kernel_gets_the_plan_of_a_run(name):
     of_kernel = allopp.AlloppKernel(data)._model.plan
     assert repr(of_kernel) == repr(of_run) and of_kernel.turns == of_run.turns
     assert of_kernel.one_kernel and of_kernel.single_precision == (name == "A3_30x2")
+
+
+@pytest.mark.parametrize(
+    ("cores", "gigabytes", "options", "chains"),
+    [
+        (2, 100, {}, 2),
+        (6, 100, {}, 6),
+        (22, 100, {}, 20),
+        (256, 100, {}, 64),
+        (64, 1, {}, 2),
+        (8, 100, {"chains": 3}, 3),
+        (8, 100, {"draws": 10**4}, 2),
+        (8, 100, {"target_ess": 1, "warmup": 0}, 2),
+    ],
+)
+def test_a_long_run_has_a_chain_for_each_core_that_the_memory_allows(monkeypatch, cores, gigabytes, options, chains):
+    monkeypatch.setattr("allopp_ppl.plan.cores.usable_cores", lambda: cores)
+    monkeypatch.setattr("allopp_ppl.plan.memory.usable_bytes", lambda: gigabytes * 1e9)
+    data, settings = allopp.load(DATA / "A3_100x2"), Settings(**options)
+    spec = choose_model(data, settings, allopp.Priors()).spec
+    assert with_cores_filled(spec, data, settings).chain_count == chains

@@ -22,6 +22,7 @@ def test_the_best_scout_goes_on_with_its_most_distant_rival():
     scouts = [scouting.Scout(None, rng.normal(mean, 10, 400), frozenset(own)) for mean, own in means_and_clades]
     chosen, record = scouting.choose(scouts, 3)
     assert chosen == [1, 2, 4] and [row["clades_apart"] for row in record] == [0, 0, 2, 4, 0]
+    assert scouting.choose(scouts, 5)[0] == [1, 2, 4, 0, 1]  # not the one that is far behind
 
 
 def test_a_run_stopped_while_scouting_resumes_as_an_unbroken_one(demo_folder, tmp_path):

@@ -6,6 +6,7 @@ from allopp_ppl.configuration.specification import StatedPriors, choose_spec
 from allopp_ppl.data.dataset import Dataset, Individual
 from allopp_ppl.data.reads.haplotypes import with_haplotypes
 from allopp_ppl.plan import forecast
+from allopp_ppl.plan.cores import with_cores_filled
 from allopp_ppl.plan.memory import bytes_needed, lack_of_memory
 from allopp_ppl.plan.plan import make_plan
 from allopp_ppl.settings import Settings
@@ -25,7 +26,8 @@ def preflight(data: Dataset, settings: Settings) -> tuple[dict[Individual, str],
     warnings = doubts_about_reads(data, settings, readings)
     data = with_haplotypes(data, readings)
     spec = choose_spec(data, settings, stated)
-    plan = make_plan(spec, data, core_for_each_chain=True)
+    settings = with_cores_filled(spec, data, settings)
+    plan = make_plan(spec, data, chains=settings.chain_count, core_for_each_chain=True)
     lack = lack_of_memory(spec, plan, settings)
     warnings += backbone_remarks(spec.taxa, species_order(data.subgenomes), settings) + forecast.too_long(
         spec, data, settings

@@ -16,6 +16,7 @@ from allopp_ppl.moves.catalogue import MOVES
 from allopp_ppl.moves.chain import Chain
 from allopp_ppl.runs.convergence import scalars
 from allopp_ppl.runs.engine import Engine
+from allopp_ppl.sampler.pooling import copies
 from allopp_ppl.trees.clades import clade_codes, clade_shares
 
 SWEEPS = 50  # the first two windows of warm-up
@@ -45,7 +46,8 @@ def _scouts(engine: Engine, chains: list[Chain], draws: Mapping[str, np.ndarray]
 
 
 def choose(scouts: list[Scout], count: int) -> tuple[list[int], list[dict[str, Any]]]:
-    """The places of the chosen scouts, and a record of all."""
+    """The places of the chosen scouts, and a record of all. Two differ, so that they can be compared. Further ones repeat those
+    before them, rather than go on from a scout that is no rival and may be trapped."""
     mean = np.array([scout.log_density.mean() for scout in scouts])
     behind = mean.max() - mean
     is_rival = behind <= BEHIND * np.median([scout.log_density.std() for scout in scouts])
@@ -54,7 +56,8 @@ def choose(scouts: list[Scout], count: int) -> tuple[list[int], list[dict[str, A
     chosen = [int(mean.argmax())]
     while len(chosen) < count:
         novelty = apart[chosen].min(0) * is_rival
-        chosen.append(max(set(range(len(scouts))) - set(chosen), key=lambda k: (novelty[k], mean[k])))
+        best = max(set(range(len(scouts))) - set(chosen), key=lambda k: (novelty[k], mean[k]))
+        chosen.append(best if is_rival[best] or len(chosen) < 2 else chosen[-len(set(chosen))])
     record = [
         {"log_density_behind": float(behind[k]), "clades_apart": int(apart[chosen[0], k]), "chosen": k in chosen}
         for k in range(len(scouts))
@@ -91,4 +94,7 @@ def scouted(
             blocks = [*blocks, block][-JUDGED // STEP :]
         scouts += _scouts(engine, chains, {name: np.concatenate([each[name] for each in blocks], 1) for name in block})
     chosen, record = choose(scouts, count // engine.together)
-    return engine.multiplied([scouts[k].chain for k in chosen]), record
+    going_on = [
+        copies(scouts[k].chain, place)[-1] if k in chosen[:place] else scouts[k].chain for place, k in enumerate(chosen)
+    ]
+    return engine.multiplied(going_on), record
