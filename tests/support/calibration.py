@@ -36,7 +36,9 @@ CASES = {  # ploidies, settings, what is sequenced
     "flows": ([2, 2, 2, 4], {"gene_flow": "infer"}, Design(1, 0.2)),
 }
 READINGS = {"consensus": ("consensus",) * 2, "mosaic": ("mosaic",) * 2}
-STRIDE = {"nested": 2}  # sweeps to a draw, where a history has many more topologies to visit
+# Sweeps to a draw, where a history has many more topologies to visit, or where changes that no read shows come and go slowly.
+STRIDE = {"nested": 2, "consensus": 3}
+BURN_IN = {"consensus": 3 * WARMUP}  # a start has next to no missed bases, and this prior has a fifth
 with jax.enable_x64(True):  # about one stray in each data set
     STRAY_PRIORS = dict(
         zip(STRAY_SITES, (dist.Beta(2.0, 18.0), dist.Beta(2.0, 80.0), dist.Beta(2.0, 80.0)), strict=True)
@@ -138,7 +140,7 @@ def calibrate(case, fault=""):
         chains = engine.start(int(rng.integers(2**31)), 1)
         engine._description += fault
         engine.prepare(chains)
-        chains, blocks = engine.advance(chains, WARMUP, 1, WARMUP)[0], []
+        chains, blocks = engine.advance(chains, WARMUP, 1, BURN_IN.get(case, WARMUP))[0], []
         for _ in range(RANKED):
             chains, block = engine.advance(chains, WARMUP, THIN, STRIDE.get(case, 1))
             blocks.append(block)
@@ -179,11 +181,13 @@ def outside_band(rows):
 
 def reliability(rows, kind):
     """For each bin of probability: the mean probability, the share that is true, and the standard error of their
-    difference. Claims of one replicate are dependent, so the error comes from the replicates' sums."""
-    sums = np.zeros((len(rows), len(BINS), 3))
+    difference. Claims of one replicate are dependent, so the error comes from the replicates' sums. That estimate collapses
+    in a bin that happens to have no surprise, so the claims' own binomial variance is its floor."""
+    sums = np.zeros((len(rows), len(BINS), 4))
     for total, row in zip(sums, rows, strict=True):
         for probability, true in row[kind]:
-            total[np.digitize(probability, BINS) - 1] += 1, probability, true
+            total[np.digitize(probability, BINS) - 1] += 1, probability, true, probability * (1 - probability)
     sums = sums[:, sums[:, :, 0].any(0)]
-    count, claimed, true = sums.sum(0).T
-    return claimed / count, true / count, np.sqrt(((sums[..., 2] - sums[..., 1]) ** 2).sum(0)) / count
+    count, claimed, true, binomial = sums.sum(0).T
+    variance = np.maximum(((sums[..., 2] - sums[..., 1]) ** 2).sum(0), binomial)
+    return claimed / count, true / count, np.sqrt(variance) / count

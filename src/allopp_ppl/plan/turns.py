@@ -204,8 +204,9 @@ def _on_phases(work: Workload) -> dict[str, int]:
     if not spec.is_unphased:
         return {}
     pairs = (spec.mosaics + spec.consensuses) * (max(spec.taxa.subgenomes) * (1 + spec.alleles) - 1)
+    fewest = 1 if not spec.consensuses else 2 if work.many_loci else 6  # missed bases hold their rate in place
     return {
-        "rephase": between(1 + (spec.consensuses > 0), pairs, 4 if work.many_loci else 12),
+        "rephase": between(fewest, pairs, 4 if work.many_loci else 12),
         "rephase, redraw": 0 if work.many_loci else 4,
         "rephase and leap, redraw": 0 if work.many_loci else 4,
     }

@@ -83,11 +83,13 @@ def site_uniforms(key: Key, reads: Reads) -> Float[Array, "chunk site"]:
 def _with_other_bases(
     key: Key, reads: Reads, who: Array, changing: Int[Array, "chunk sequence"], haplotypes: Haplotypes
 ) -> Haplotypes:
-    """Two bases trade places at each site, in the chosen individual and in those others that show both."""
+    """Two bases trade places at each site, in the individuals that show both or that show what the chosen one does.
+
+    So relatives can come to have missed the same base together."""
     offer = index_below(site_uniforms(key, reads), OFFERS)
     pair = once(jnp.asarray(PAIRS_OF_BASES)[reads.consensus[:, who], offer])[:, None, :]
-    is_chosen = (jnp.arange(reads.rows.shape[1]) == who)[None, :, None]
-    by_row = rows_at(once(jnp.where(is_chosen | (reads.consensus & pair == pair), pair, 0)), changing)
+    is_alike = reads.consensus == reads.consensus[:, who][:, None, :]
+    by_row = rows_at(once(jnp.where(is_alike | (reads.consensus & pair == pair), pair, 0)), changing)
     return jnp.where((changing >= 0)[:, :, None] & (haplotypes & by_row > 0), haplotypes ^ by_row, haplotypes)
 
 
