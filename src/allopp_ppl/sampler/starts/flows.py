@@ -21,7 +21,8 @@ def suggested_flow(
     taxa: Taxa, floor: Float[np.ndarray, "tip tip"], tip_of: Int[np.ndarray, "locus sequence"], distances: Distances
 ) -> Flow | None:
     """`floor` has the heights at which the tips meet."""
-    loci, tips = len(tip_of), taxa.tips
+    loci = len(tip_of)
+    tips = taxa.tips
     pairs = np.arange(loci)[:, None, None], tip_of[:, :, None], tip_of[:, None, :]
     expected = at_own_scale(distances, 2 * np.maximum(floor, floor[floor > 0].min())[pairs[1:]])
     nearness = np.full((loci, tips, tips), -np.inf)
