@@ -41,9 +41,8 @@ RESCALED_SEQUENCES = 48  # with more, a site's likelihood can come near the smal
 # The cores.
 LOCI_A_SHARD = 20  # with fewer, what every device repeats outweighs what they share
 RUNS_AHEAD = 1000  # sequences over all loci, from which a call for each draw costs nothing to speak of
-FILLING_SECONDS = (
-    120  # a run that is forecast to be shorter is mostly compiling and warm-up, which no further chain shortens
-)
+# A run that is forecast to be shorter is mostly compiling and warm-up, which no further chain shortens.
+FILLING_SECONDS = 120
 CPU_CHAINS = 64  # the most by default; with more, warm-up is nearly all of a run
 
 # Many chains.
