@@ -1,17 +1,30 @@
 """The prior on flows, and the coalescent in a network that has them: BPP's MSC-I."""
 
+from functools import partial
 from math import comb
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from allopp_ppl.model.placement import lineages_leaving
 from allopp_ppl.model.priors import Priors
 from allopp_ppl.spec import ModelSpec
 from allopp_ppl.trees.arrays import once
-from allopp_ppl.trees.flows import Passes, Ways, epoch_of, flows_taken, lineages_at, passes_of, source_of, ways_of
-from allopp_ppl.trees.gene_tree import GeneTree, representatives
+from allopp_ppl.trees.flows import (
+    Passes,
+    Ways,
+    epoch_of,
+    flows_taken,
+    lineages_at,
+    passes_of,
+    paths_through,
+    source_of,
+    ways_of,
+)
+from allopp_ppl.trees.gene_tree import GeneTree, at_each, representatives
 from allopp_ppl.trees.segments import Segments, climb, locate
 from allopp_ppl.trees.species_tree import Sites, Topology, has_parent
 
@@ -51,33 +64,40 @@ def log_flow_places(topology: Topology, segments: Segments, root: Array) -> Floa
     return jnp.where(passes.is_present, each, 0.0).sum()
 
 
-def _log_coalescent(
+class Events(NamedTuple):
+    """Where the number of gene lineages changes: at the sequences, the coalescences, and the two ends of each flow."""
+
+    segment: Int[Array, "*rows event"]
+    gain: Int[Array, "*rows event"]
+    height: Float[Array, "*rows event"]
+
+
+def _events(
     segments: Segments,
     passes: Passes,
     tree: GeneTree,
     entry: Int[Array, " sequence"],
     path: Int[Array, " coalescence"],
-    passed: Array,
-) -> Float[Array, ""]:
-    """Sequences enter at the tips `entry`, each coalescence lies on the `path` of a tip, and so many lineages have `passed` each flow.
-
-    An event at which k lineages become k' adds (C(k', 2) − C(k, 2))·Λ there, and those that leave a segment add −C(k, 2)·Λ at its top."""
+    passed: Int[Array, " flow"],
+) -> Events:
+    """Sequences enter at the tips `entry`, each coalescence lies on the `path` of a tip, and so many lineages have `passed` each flow."""
     at = jnp.where(passes.is_present, passes.height, 0.0)
     own = locate(segments, path, jnp.where(tree.real, tree.height, 0.0))
-    segment = jnp.concatenate([own, passes.receiver, passes.donor])
-    gain = jnp.concatenate([-tree.real.astype(jnp.int32), -passed.astype(jnp.int32), passed.astype(jnp.int32)])
-    height = jnp.where(gain != 0, jnp.concatenate([tree.height, at, at]), segments.bottom[segment])
-    segment, gain, height = once((segment, gain, height))
+    segment = jnp.concatenate([segments.of_tip[entry], own, passes.receiver, passes.donor])
+    gain = jnp.concatenate([1 * tree.real_sequence, -1 * tree.real, -passed, passed], dtype=jnp.int32)
+    height = jnp.where(gain != 0, jnp.concatenate([tree.node_height, at, at]), segments.bottom[segment])
+    return once(Events(segment, gain, height))
 
-    entering = (segments.on_path[entry] & tree.real_sequence[:, None]).sum(0, dtype=jnp.int32)
-    leaving = once(entering + (segments.above[segment] * gain[:, None]).sum(0, dtype=jnp.int32))
+
+def _log_coalescent(segments: Segments, tree: GeneTree, events: Events, leaving: Float[Array, " segment"]) -> Array:
+    """An event at which k lineages become k' adds (C(k', 2) − C(k, 2))·Λ there. Those that leave a segment add −C(k, 2)·Λ."""
+    segment, gain, height = (values[tree.capacity :] for values in events)
     is_later = (segment[:, None] == segment[None, :]) & (height[:, None] > height[None, :])
     after = once(leaving[segment] - (is_later * gain[:, None]).sum(0, dtype=jnp.int32))
     gained, log_theta = climb(segments, segment, height)
-    events = gain * (2 * after - gain - 1) / 2 * gained
     return (
-        events.sum()
-        - jnp.where(tree.real, log_theta[: len(own)], 0.0).sum()
+        (gain * (2 * after - gain - 1) / 2 * gained).sum()
+        - jnp.where(tree.real, log_theta[: len(tree.real)], 0.0).sum()
         - (leaving * (leaving - 1) / 2 * segments.span).sum()
     )
 
@@ -109,15 +129,20 @@ def log_choices(segments: Segments, passes: Passes, shares: Float[Array, " flow"
     return (passed * jnp.log(shares[passes.slot]) + (reached - passed) * jnp.log1p(-shares[passes.slot])).sum()
 
 
-def log_detours(segments: Segments, passes: Passes, tree: GeneTree) -> Float[Array, ""]:
-    """The coalescent along the ways that are taken, over that in the tree of segments alone. It is 0 if no flow is taken."""
+def _both_ways(segments: Segments, passes: Passes, tree: GeneTree) -> tuple[Events, Bool[Array, ""]]:
+    """The events along the ways that are taken and in the tree of segments alone, and whether the first are possible."""
     ways = ways_of(segments, passes, source_of(tree), flows_taken(tree))
     below = representatives(tree)
-    inner = below[tree.capacity :]
     passed = lineages_at(passes, tree, below, ways.takes)
-    true = ways.tip[0], ways.tip[epoch_of(passes, tree.height), inner], passed
-    plain = tree.tip_of, tree.tip_of[inner], 0 * passed
-    both = jax.vmap(lambda *own: _log_coalescent(segments, passes, tree, *own))(
-        *map(jnp.stack, zip(true, plain, strict=True))
-    )
-    return jnp.where(_fits(segments, passes, ways, tree, below), both[0] - both[1], -jnp.inf)
+    true = ways.tip[0], paths_through(passes, ways, tree, below), passed
+    plain = tree.tip_of, tree.tip_of[below[tree.capacity :]], 0 * passed
+    events = jax.vmap(partial(_events, segments, passes, tree))(*map(jnp.stack, zip(true, plain, strict=True)))
+    return events, _fits(segments, passes, ways, tree, below)
+
+
+def log_detours(segments: Segments, passes: Passes, genes: GeneTree, by_walking: bool) -> Float[Array, "*locus"]:
+    """The coalescent along the ways that are taken, over that in the tree of segments alone. It is 0 if no flow is taken."""
+    events, fits = at_each(genes, partial(_both_ways, segments, passes))(genes)
+    leaving = lineages_leaving(segments, events.segment, events.gain, by_walking)
+    both = at_each(genes, jax.vmap(partial(_log_coalescent, segments), (None, 0, 0)))(genes, events, leaving)
+    return jnp.where(fits, both[..., 0] - both[..., 1], -jnp.inf)

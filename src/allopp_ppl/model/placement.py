@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from allopp_ppl.trees.arrays import as_one_kernel, first, once, over_loci
 from allopp_ppl.trees.flows import depths_through
-from allopp_ppl.trees.gene_tree import GeneTree, joined_tips
+from allopp_ppl.trees.gene_tree import GeneTree, at_each, joined_tips
 from allopp_ppl.trees.segments import Segments, ascend, ascend_at_once, depth_in
 
 Counts = Float[Array, "segment locus"]
@@ -41,13 +41,17 @@ def _by_walking(segments: Segments, tree: GeneTree) -> tuple[Array, Array, Array
     return segment, meeting, _fits(segments, tree, meeting)
 
 
+def _gains(segments: Segments, genes: GeneTree, segment: Array) -> tuple[Array, Array]:
+    """Each sequence adds a lineage to its segment, and each coalescence takes one away."""
+    gain = jnp.concatenate([genes.real_sequence.astype(jnp.int32), -genes.real.astype(jnp.int32)], -1)
+    return jnp.concatenate([segments.of_tip[genes.tip_of], segment], -1), gain
+
+
 def _by_tables(segments: Segments, tree: GeneTree, meeting: Int[Array, " coalescence"] | None) -> Placement:
     meeting = meetings(segments, tree) if meeting is None else meeting
     segment = ascend_at_once(segments, meeting, jnp.where(tree.real, tree.height, 0.0), segments.top)
-    events = jnp.concatenate([segments.of_tip[tree.tip_of], segment])
-    gain = jnp.concatenate([tree.real_sequence.astype(jnp.int32), -tree.real.astype(jnp.int32)])
-    leaving = (segments.above[events] * gain[:, None]).sum(0, dtype=jnp.int32)
-    return Placement(segment, meeting, _fits(segments, tree, meeting), once(leaving.astype(float)))
+    leaving = lineages_leaving(segments, *_gains(segments, tree, segment), False)
+    return Placement(segment, meeting, _fits(segments, tree, meeting), leaving)
 
 
 def with_depths(segments: Segments, genes: GeneTree, segment: Int[Array, "*locus coalescence"]) -> GeneTree:
@@ -58,7 +62,7 @@ def with_depths(segments: Segments, genes: GeneTree, segment: Int[Array, "*locus
     depth = once(depth_in(segments, of_node, genes.node_height))
     if segments.flows is None or genes.route is None:
         return genes._replace(depth=depth)
-    through = partial(depths_through, segments) if depth.ndim == 1 else jax.vmap(partial(depths_through, segments))
+    through = at_each(genes, partial(depths_through, segments))
     return genes._replace(depth=jax.lax.cond(genes.route.any(), lambda: through(genes), lambda: depth))
 
 
@@ -74,6 +78,23 @@ def _hand_up(root: Array, up: Int[Array, " segment"], counts: Counts) -> Counts:
     return jax.lax.while_loop(lambda carry: carry[0] < root, step, (0 * root, 0 * root, counts))[2]
 
 
+def lineages_leaving(
+    segments: Segments, segment: Int[Array, "*rows event"], gain: Int[Array, "*rows event"], by_walking: bool
+) -> Float[Array, "*rows segment"]:
+    """At each segment's top, given events that each add so many lineages to a segment. One walk serves all the rows."""
+    if not by_walking:
+        return once((segments.above[segment] * gain[..., None]).sum(-2, dtype=jnp.int32).astype(float))
+    *rows, events = segment.shape
+    count = segment.size // events
+    size = len(segments.up)
+    cell = segment.reshape(count, events) * count + jnp.arange(count)[:, None]
+    gain = gain.reshape(count, events).astype(jnp.float32)
+    net = jnp.zeros(size * count, jnp.float32).at[cell].add(gain, mode="promise_in_bounds").reshape(size, count)
+    # By the topology alone: a diverging trajectory can make any height endless, and the walk must still end.
+    root = first(segments.above[0] & (segments.up == jnp.arange(size)))
+    return once(as_one_kernel(_hand_up, root, segments.up, net).T.astype(float).reshape(*rows, size))
+
+
 def place(
     segments: Segments,
     genes: GeneTree,
@@ -85,12 +106,4 @@ def place(
     if not one_kernel:
         return jax.vmap(_by_tables, (None, 0, 0))(segments, genes, meeting)
     segment, meeting, fits = over_loci(one_kernel, _by_walking, (segments,), (genes,))
-    count = len(segment)
-    size = len(segments.top)
-    events = jnp.concatenate([segments.of_tip[genes.tip_of], segment], 1) * count + jnp.arange(count)[:, None]
-    gain = jnp.concatenate([genes.real_sequence.astype(jnp.float32), -genes.real.astype(jnp.float32)], 1)
-    net = jnp.zeros(size * count, jnp.float32).at[events].add(gain, mode="promise_in_bounds").reshape(size, count)
-    # By the topology alone: a diverging trajectory can make any height endless, and the walk must still end.
-    root = first(segments.above[0] & (segments.up == jnp.arange(size)))
-    leaving = as_one_kernel(_hand_up, root, segments.up, net).T
-    return Placement(segment, meeting, fits, once(leaving.astype(float)))
+    return Placement(segment, meeting, fits, lineages_leaving(segments, *_gains(segments, genes, segment), True))

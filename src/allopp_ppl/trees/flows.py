@@ -9,12 +9,14 @@ that tree. All code that knows no flows therefore proposes what is possible, and
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from allopp_ppl.thresholds import MOST_FLOWS
-from allopp_ppl.trees.arrays import invert, once, ranks
+from allopp_ppl.trees.arrays import first, invert, once, ranks
 from allopp_ppl.trees.gene_tree import GeneTree, representatives
 from allopp_ppl.trees.segments import Segments, depth_in, locate
+from allopp_ppl.trees.taxa import Taxa
 
 FLOW_BITS = (1 << MOST_FLOWS) - 1
 
@@ -76,6 +78,24 @@ def routed(segments: Segments, passes: Passes, tree: GeneTree, source: Array, ta
     return tree._replace(tip_of=tip_of, route=jnp.where(taken > 0, source << MOST_FLOWS | taken, 0))
 
 
+def receiving_tips(segments: Segments, slot: Array) -> Bool[Array, " tip"]:
+    assert segments.flows is not None
+    ends, height = segments.flows
+    segment = locate(segments, jnp.maximum(ends[slot, 1], 0)[None], height[slot][None])[0]
+    return segments.on_path[:, segment]
+
+
+def routes_through(taxa: Taxa, segments: Segments, slot: Array) -> Int[Array, " species"]:
+    """The route of a sequence of each species that takes this flow alone. It is 0 unless the receiver holds that species, and
+    the donor's tip is of another."""
+    assert segments.flows is not None
+    donor = segments.flows.ends[slot, 0]
+    is_of_species = taxa.species_of_tip[None, :] == np.arange(len(taxa.subgenomes))[:, None]
+    is_source = is_of_species & receiving_tips(segments, slot)[None, : taxa.tips]
+    could = is_source.any(1) & ~jnp.asarray(is_of_species)[:, donor] & (donor >= 0)
+    return jnp.where(could, first(is_source) << MOST_FLOWS | 1 << slot, 0)
+
+
 def epoch_of(passes: Passes, height: Float[Array, " point"]) -> Int[Array, " point"]:
     return (passes.height[None, :] <= height[:, None]).sum(1)
 
@@ -94,11 +114,14 @@ def lowest_meeting(tree: GeneTree, marked: Bool[Array, " sequence"]) -> Float[Ar
     return jnp.where(tree.real & (sides[:, 0] != sides[:, 1]), tree.height, jnp.inf).min()
 
 
+def paths_through(passes: Passes, ways: Ways, tree: GeneTree, below: Int[Array, " node"]) -> Int[Array, " coalescence"]:
+    """The tip on whose path each coalescence lies, by the way that its lineage takes."""
+    return ways.tip[epoch_of(passes, tree.height), below[tree.capacity :]]
+
+
 def segments_through(segments: Segments, passes: Passes, tree: GeneTree) -> Int[Array, " coalescence"]:
-    """Where each coalescence lies, on the way that its lineage takes."""
     ways = ways_of(segments, passes, source_of(tree), flows_taken(tree))
-    tip = ways.tip[epoch_of(passes, tree.height), representatives(tree)[tree.capacity :]]
-    return locate(segments, tip, tree.height)
+    return locate(segments, paths_through(passes, ways, tree, representatives(tree)), tree.height)
 
 
 def depths_through(segments: Segments, tree: GeneTree) -> Float[Array, " node"]:
@@ -107,7 +130,7 @@ def depths_through(segments: Segments, tree: GeneTree) -> Float[Array, " node"]:
     ways = ways_of(segments, passes, source_of(tree), flows_taken(tree))
     below = representatives(tree)
     height = tree.node_height
-    inner = segments_through(segments, passes, tree)
+    inner = locate(segments, paths_through(passes, ways, tree, below), tree.height)
     own = depth_in(segments, jnp.concatenate([segments.of_tip[ways.tip[0]], inner]), height)
     at = jnp.where(passes.is_present, passes.height, 0.0)
     jump = depth_in(segments, passes.donor, at) - depth_in(segments, passes.receiver, at)

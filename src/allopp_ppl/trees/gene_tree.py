@@ -1,6 +1,7 @@
 """A gene tree with its assignment. A leading axis over loci holds them all."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,6 +64,11 @@ class GeneTree(NamedTuple):
     @property
     def root_height(self) -> Float[Array, "*locus"]:
         return jnp.where(self.real, self.height, 0.0).max(-1)
+
+
+def at_each(genes: GeneTree, function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of one locus, made to take arguments that have a leading axis over the loci if `genes` do."""
+    return jax.vmap(function) if genes.size.ndim else function
 
 
 def parents(tree: GeneTree) -> Int[Array, " node"]:

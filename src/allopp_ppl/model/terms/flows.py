@@ -1,8 +1,7 @@
 """The terms that flows add. Most states have no flow, and most flows are not taken, so each cost is behind a branch."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from allopp_ppl.model.flows import log_choices, log_detours, log_flow_places, shares_of
 from allopp_ppl.model.terms.term import Input, Locus, Point, Shared, Term, loci_of
 from allopp_ppl.trees.flows import flows_taken, passes_of, source_of
+from allopp_ppl.trees.gene_tree import at_each
 
 if TYPE_CHECKING:
     from allopp_ppl.model.joint import Model
@@ -37,21 +37,21 @@ def _is_crowded(model: "Model", locus: Locus) -> Bool[Array, ""]:
     return ((fellows.sum(1) > 1 + model.spec.alleles) & is_polyploid).any()
 
 
-def _ways(
-    model: "Model", shared: Shared, locus: Locus, over: Callable[[Any], Any] = lambda function: function
-) -> Float[Array, "*locus"]:
-    """`over` makes a function of one locus take what `locus` holds."""
+def _ways(model: "Model", shared: Shared, locus: Locus) -> Float[Array, "*locus"]:
+    """At one locus, or at all."""
+    over = partial(at_each, locus.tree)
     segments = shared.segments
     zero = jnp.zeros(locus.number.shape)
 
     def with_flows() -> Float[Array, "*locus"]:
         passes = passes_of(segments)
 
-        def detours(locus: Locus) -> Float[Array, ""]:
-            return jnp.where(_is_crowded(model, locus), -jnp.inf, log_detours(segments, passes, locus.tree))
+        def detours() -> Float[Array, "*locus"]:
+            values = log_detours(segments, passes, locus.tree, model.plan.one_kernel and zero.ndim > 0)
+            return jnp.where(over(partial(_is_crowded, model))(locus), -jnp.inf, values)
 
         choices = over(partial(log_choices, segments, passes, shares_of(shared.sites)))(locus.tree)
-        return choices + jax.lax.cond(flows_taken(locus.tree).any(), lambda: over(detours)(locus), lambda: zero)
+        return choices + jax.lax.cond(flows_taken(locus.tree).any(), detours, lambda: zero)
 
     return jax.lax.cond(
         has_flows(shared), with_flows, lambda: jnp.where(flows_taken(locus.tree).any(-1), -jnp.inf, zero)
@@ -59,7 +59,7 @@ def _ways(
 
 
 def _all_ways(model: "Model", point: Point) -> Float[Array, " locus"]:
-    values = _ways(model, point.shared, loci_of(model, point.loci, point.genes), jax.vmap)
+    values = _ways(model, point.shared, loci_of(model, point.loci, point.genes))
     return jnp.where(point.genes.size > 0, values, 0.0)
 
 

@@ -24,9 +24,9 @@ from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.state import State
 from allopp_ppl.thresholds import MOST_FLOWS
 from allopp_ppl.trees.arrays import choose, first, put, select
-from allopp_ppl.trees.flows import lineages_at, lowest_meeting, passes_of
+from allopp_ppl.trees.flows import lineages_at, lowest_meeting, passes_of, receiving_tips, routes_through
 from allopp_ppl.trees.gene_tree import GeneTree, representatives
-from allopp_ppl.trees.segments import Segments, locate
+from allopp_ppl.trees.segments import Segments
 from allopp_ppl.trees.species_tree import Sites
 
 AIMED = 0.5  # of the births, where there is anything to aim at
@@ -53,28 +53,12 @@ def with_flow(sites: Sites, slot: Array, flow: Flow) -> Sites:
     }
 
 
-def _receiving_tips(turn: Turn, segments: Segments, slot: Array) -> Bool[Array, " tip"]:
-    assert segments.flows is not None
-    ends, height = segments.flows
-    segment = locate(segments, jnp.maximum(ends[slot, 1], 0)[None], height[slot][None])[0]
-    return segments.on_path[: turn.model.spec.taxa.tips, segment]
-
-
 def _routes_for(turn: Turn, segments: Segments, slot: Array, genes: GeneTree) -> Int[Array, "locus sequence"]:
     """For each sequence that is a stray from the donor's tip or could be, its route as a taker of this flow alone; else 0."""
     assert segments.flows is not None
-    taxa = turn.model.spec.taxa
-    donor = segments.flows.ends[slot, 0]
-    is_of_species = taxa.species_of_tip[None, :] == np.arange(len(taxa.subgenomes))[:, None]
-    is_source = is_of_species & _receiving_tips(turn, segments, slot)[None, :]
-    species = turn.loci.species
-    could = (
-        (genes.tip_of == donor)
-        & ~at_home(taxa, species, genes.tip_of)
-        & is_source.any(1)[species]
-        & genes.real_sequence
-    )
-    return jnp.where(could & turn.model.spec.strays, first(is_source)[species] << MOST_FLOWS | 1 << slot, 0)
+    spec = turn.model.spec
+    could = (genes.tip_of == segments.flows.ends[slot, 0]) & genes.real_sequence & spec.strays
+    return jnp.where(could, routes_through(spec.taxa, segments, slot)[turn.loci.species], 0)
 
 
 def _aims(turn: Turn, genes: GeneTree) -> Float[Array, "donor receiver"]:
@@ -190,7 +174,7 @@ def _round_trips(
     A chain gets there if the sequence stood in for the flow before its birth, and no other move leads out."""
     assert segments.flows is not None
     taxa = turn.model.spec.taxa
-    source = choose(uniform, _receiving_tips(turn, segments, slot))
+    source = choose(uniform, receiving_tips(segments, slot)[: taxa.tips])
     is_own = (genes.tip_of == segments.flows.ends[slot, 0]) & at_home(taxa, turn.loci.species, genes.tip_of)
     return jnp.where(is_own & genes.real_sequence, source << MOST_FLOWS | 1 << slot, 0)
 
