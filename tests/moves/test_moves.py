@@ -74,7 +74,7 @@ CASES = {
         {"strays": "on", "lineage_rates": "on", "gene_flow": "infer"},
         ["hky", "jc"],
         Design(2, 0.3),
-        "flow.*|hmc|glide|rescale|recoalesce|stray, redraw|stray depth|slide, carry|leap.*|retime|flip individual, trade",
+        "flow.*|hmc|glide|rescale|recoalesce|stray, (redraw|carry)|stray depth|slide, carry|leap.*|retime|flip individual, trade",
         ancestral_bases=True,
         by_path=True,
     ),

@@ -34,7 +34,7 @@ from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.state import Tally
 from allopp_ppl.spec import ModelSpec
 from allopp_ppl.trees.arrays import choose, once, put, select
-from allopp_ppl.trees.flows import source_of
+from allopp_ppl.trees.flows import routes_through, source_of
 from allopp_ppl.trees.gene_tree import GeneTree
 from allopp_ppl.trees.segments import Segments
 from allopp_ppl.trees.taxa import Taxa
@@ -55,9 +55,20 @@ AFFORDABLE_A_LOCUS = 15
 TRIES_AT_ONCE = 8  # where all loci try together, and so equally often
 PLAIN_CUTS = 0.3  # of the tries change no source, so that the rest of the tree adapts
 
+Routes = Int[Array, "species tip"] | None
+
+
+def _routes_by_tip(spec: ModelSpec, segments: Segments) -> Routes:
+    """For a sequence of each species on each tip, its route if a flow has brought it there."""
+    if segments.flows is None:
+        return None
+    routes = jax.vmap(partial(routes_through, spec.taxa, segments))(jnp.arange(spec.flows))
+    is_donor = segments.flows.ends[:, :1] == jnp.arange(spec.taxa.tips + 1)[None, :]
+    return once((routes[:, :, None] * is_donor[:, None, :]).max(0))
+
 
 def _new_source(
-    taxa: Taxa, with_paralogues: bool, suspects: Suspects, tree: GeneTree, uniform: Array
+    taxa: Taxa, with_paralogues: bool, routes: Routes, suspects: Suspects, tree: GeneTree, uniform: Array
 ) -> tuple[Array, GeneTree, Array]:
     """A sequence, the tree with its new source, and the log Hastings ratio."""
     tip = jnp.arange(taxa.tips + 1)
@@ -78,24 +89,35 @@ def _new_source(
     back = offered(new)[old] / offered(new).sum()
     forth = offered(old)[new] / offered(old).sum()
     log_hastings = jnp.log(back / forth) + log_pendant_density(tree.pendant[one]) - log_pendant_density(length)
+
+    # On a donor's tip it takes the flow half the time. Else a flow would keep for ever the strays of any kind that it once drew in.
+    if routes is not None and tree.route is not None:
+        before, after = (routes[suspects.species[one], each] for each in (old, new))
+        leads_back = (tree.route[one] == 0) | (tree.route[one] == before)
+        log_hastings += jnp.where(leads_back, np.log(2) * (1.0 * (after > 0) - (before > 0)), -jnp.inf)
+        tree = tree._replace(route=put(tree.route, one, after * (uniform[3] < 0.5)))
     return one, tree._replace(tip_of=put(tree.tip_of, one, new), pendant=put(tree.pendant, one, length)), log_hastings
 
 
 def _reassign(turn: Turn, _: tuple, chain: Chain) -> Proposal:
     """A paralogue's own length changes the likelihood, and no response changes that length. So it makes and ends none."""
-    genes = chain.state.genes
-    propose = partial(_new_source, turn.model.spec.taxa, False)
-    _one, new, ratio = jax.vmap(propose)(suspects_of(turn, chain), genes, turn.locus_uniforms(3))
-    tip_of = select(ratio > -jnp.inf, new.tip_of, genes.tip_of)
-    return unchanged(chain.state)._replace(tip_of=tip_of, moved=tip_of != genes.tip_of, locus_hastings=ratio)
+    model = turn.model
+    topology, sites, genes = chain.state[:3]
+    propose = partial(_new_source, model.spec.taxa, False, _routes_by_tip(model.spec, model.segments(topology, sites)))
+    _one, new, ratio = jax.vmap(propose)(suspects_of(turn, chain), genes, turn.locus_uniforms(4))
+    tip_of, route = select(ratio > -jnp.inf, (new.tip_of, new.route), (genes.tip_of, genes.route))
+    return unchanged(chain.state)._replace(
+        tip_of=tip_of, route=route, moved=tip_of != genes.tip_of, locus_hastings=ratio
+    )
 
 
 def _propose(
-    taxa: Taxa, segments: Segments, suspects: Suspects, current: Levelled, uniform: Array
+    taxa: Taxa, shared: tuple[Segments, Routes], suspects: Suspects, current: Levelled, uniform: Array
 ) -> tuple[Levelled, Array]:
     tree = current.tree
-    is_plain = uniform[3] < PLAIN_CUTS
-    one, new, log_hastings = once(_new_source(taxa, True, suspects, tree, uniform))
+    segments, routes = shared
+    is_plain = uniform[4] < PLAIN_CUTS
+    one, new, log_hastings = once(_new_source(taxa, True, routes, suspects, tree, uniform))
     source = new.tip_of[one]
     joint = current.parent[one] - tree.capacity
     # It keeps the old tree's `log_factor`, which is what `rejoin` must divide by.
@@ -104,15 +126,16 @@ def _propose(
     )
     anywhere = index_below(uniform[0], tree.size - 1), index_below(uniform[1], 2)
     cut, side = once(select(is_plain, anywhere, (joint, (tree.children[joint, 1] == one).astype(int))))
-    proposal, log_rejoin, _ = rejoin(segments, once(select(is_plain, current, moved)), cut, side, uniform[4:])
+    proposal, log_rejoin, _ = rejoin(segments, once(select(is_plain, current, moved)), cut, side, uniform[5:])
     return proposal, jnp.where(is_plain, 0.0, log_hastings) + log_rejoin
 
 
 def _is_stray(spec: ModelSpec, suspects: Suspects, tree: GeneTree) -> Bool[Array, " sequence"]:
     source = source_of(tree)
     fellows = (suspects.individual[:, None] == suspects.individual[None, :]) & (source[:, None] == source[None, :])
-    is_crowded = (fellows.sum(1) > 1 + spec.alleles) & (suspects.species >= spec.taxa.diploids)
-    return is_crowded | ~at_home(spec.taxa, suspects.species, source)
+    # A polyploid's sequence that took a flow may as well be from another of its subgenomes.
+    is_odd = (fellows.sum(1) > 1 + spec.alleles) | (source != tree.tip_of)
+    return is_odd & (suspects.species >= spec.taxa.diploids) | ~at_home(spec.taxa, suspects.species, source)
 
 
 def _tries_by_suspicion(model: Model, suspects: Suspects) -> Int[Array, " locus"]:
@@ -134,7 +157,8 @@ def redraw(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
 
     by_path = model.plan.path_chunks > 0
     steps = _tries_by_suspicion(model, suspects) if by_path else TRIES_AT_ONCE
-    tries = Tries(partial(_propose, spec.taxa), 2 * state.genes.capacity + 3, shared.segments, suspects, steps)
+    given = shared.segments, _routes_by_tip(spec, shared.segments)
+    tries = Tries(partial(_propose, spec.taxa), 2 * state.genes.capacity + 4, given, suspects, steps)
     state, tally = try_on_genes(turn, tries, state, shared, by_path)
 
     # Warm-up keeps a running share of the sweeps in which each sequence was a stray.
