@@ -14,7 +14,7 @@ SCREENING_LOCI = MANY_LOCI  # from so many, some locus stands out by chance unle
 # The moves, by the number of loci.
 FEW_LOCI = 6  # up to so many, a change of topology is cheap and often accepted
 GLIDING_LOCI = MANY_LOCI  # from so many, the gene trees pin the species history, and the glide repays its cost
-SECOND_GLIDE_LOCI = 100  # from so many, the posterior's valleys are long enough for two glides in a sweep
+SECOND_GLIDE_LOCI = 100  # from so many, the posterior's valleys repay a batch a second glide in each sweep
 LONG_WARMUP_LOCI = 500  # from so many, a short window of warm-up sees too little of those valleys
 DENSE_RATES = 32  # up to so many clock rates join the dense block of the mass matrix, which a window can still estimate
 

@@ -9,6 +9,8 @@ from allopp_ppl.moves.chance import Key
 from allopp_ppl.moves.state import State, Tally
 from allopp_ppl.trees.anchors import Anchors
 
+GLIDE_ENDS = 4  # both ends of the two glides of a sweep
+
 
 class Metric(NamedTuple):
     """Square roots of the inverse mass matrix's blocks."""
@@ -69,7 +71,8 @@ class Window(NamedTuple):
     gradient: Float[Array, "sweep shared"]
     values: Float[Array, "sweep entry"]  # logs, relative to the root's height
     in_use: Bool[Array, "sweep entry"]
-    glide_gradient: Float[Array, "sweep entry"]
+    glide_products: Float[Array, "entry entry"]  # the summed outer products of the glides' gradients
+    glide_counts: Float[Array, " entry"]  # of the gradients in which each entry was in use
     diagonal: Float[Array, "3 other"]  # sums of positions, squared positions and squared gradients
     gene: Float[Array, "2 locus class"]  # counts, and sums of squared gradients
     crowding: Float[Array, " entry"]  # summed
@@ -83,7 +86,7 @@ class Chain(NamedTuple):
     window: Window
     tally: Tally  # of each move, in this window of warm-up or since warm-up ended
     visit: Visit  # the last trajectory
-    glide_gradient: Float[Array, " entry"]
+    glide_gradients: Float[Array, "end entry"]  # at the last `GLIDE_ENDS`
 
 
 def nudge(log_step: Array, uses: Array, excess_acceptance: Array) -> Array:

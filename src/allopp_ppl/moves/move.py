@@ -41,6 +41,7 @@ class Move:
     response: Part | None = None  # of the gene trees to the proposal
     useful_acceptance: float = 1e-9  # below this, the move gives up some of its turns
     sequel: Part | None = None  # completes the proposal with what an edit cannot change
+    screened: bool = False  # whether its prior and Hastings ratios alone reject most proposals (see `respond`)
 
     @property
     def parts(self) -> list[Part]:

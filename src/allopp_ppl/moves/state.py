@@ -1,6 +1,8 @@
 """The state that moves pass along, its density under the target, and the Metropolis-Hastings decision."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
+from functools import reduce
+from operator import or_
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -69,6 +71,11 @@ def evaluate(
     return state._replace(terms=state.terms | {term.name: term(model, point) for term in stale})
 
 
+def is_ruled_out(values: Iterable[Array]) -> Bool[Array, "..."]:
+    """By one term, whatever the others are: a gene tree that cannot take its way through the flows has no likelihood."""
+    return reduce(or_, (value == -jnp.inf for value in values))
+
+
 def log_ratios(new: Terms, old: Terms) -> tuple[Float[Array, ""], Float[Array, " locus"]]:
     """The change in the terms above the gene trees, and the change at each of this device's loci."""
     changes = [new[name] - old[name] for name in sorted(new) if new[name] is not old[name]]
@@ -79,7 +86,8 @@ def log_ratios(new: Terms, old: Terms) -> tuple[Float[Array, ""], Float[Array, "
 def log_density(model: Model, state: State, at_loci: Float[Array, " locus"]) -> Float[Array, ""]:
     """Of the whole target, over all devices, with a log Jacobian `at_loci`."""
     values = [state.terms[term.name] for term in model.terms]
-    of_loci = sum((value for value in values if value.ndim), at_loci)
+    own = [value for value in values if value.ndim]
+    of_loci = jnp.where(is_ruled_out(own), -jnp.inf, sum(own, at_loci))
     return sum((value for value in values if not value.ndim), model.shards.total(of_loci.sum()))
 
 

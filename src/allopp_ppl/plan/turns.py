@@ -59,7 +59,8 @@ class Workload:
 
     @property
     def glides(self) -> int:
-        return self.many_loci * (2 if self.loci >= thresholds.SECOND_GLIDE_LOCI else 1)
+        """With many loci, a short branch shrinks only as glides and HMC take turns, and the topology waits for that."""
+        return self.many_loci * (1 if self.batched and self.loci < thresholds.SECOND_GLIDE_LOCI else 2)
 
 
 def effort_for(work: Workload) -> Effort:
@@ -70,7 +71,7 @@ def effort_for(work: Workload) -> Effort:
         is_resolved = work.many_loci and work.patterns >= thresholds.MANY_PATTERNS
         cuts = 3 * cuts // (2 if is_resolved else 1)
     cuts *= 1 + work.batched  # a batch has half the turns, too
-    return Effort(cuts, 6 * work.breadth, 12 * work.breadth, work.mean_sequences / work.spec.taxa.tips)
+    return Effort(cuts, 6 * work.breadth, 12, work.mean_sequences / work.spec.taxa.tips)
 
 
 def _on_gene_trees(work: Workload) -> dict[str, int]:
@@ -130,6 +131,7 @@ def _on_heights_and_thetas(work: Workload) -> dict[str, int]:
     # A random walk visits every locus for one value's sake, and a glide moves all values. So glides leave them few turns.
     shifts = between(1, work.size * min(work.crowding, 2), 4 if work.many_loci else 20)
     walks = max(1, shifts // 2) if work.many_loci else shifts
+    pairs = walks if work.many_loci else 2 * walks
     scales = between(0, 4 / work.loci, 4)  # the overall scales are open only with very few loci
     counts = {
         # Without glides, HMC alone must shrink and stretch the branches of a large family, whose topology waits for that.
@@ -137,12 +139,12 @@ def _on_heights_and_thetas(work: Workload) -> dict[str, int]:
         "glide": work.glides,
         "rescale": 3 * work.many_loci,  # about as many as make one independent draw
         "height": shifts,
-        "theta": 2 * walks,
+        "theta": pairs,
         "ridge": walks,
-        "ridge, carry": 2 * walks,
+        "ridge, carry": pairs,
         "all heights": scales,
         "all heights, carry": scales // 2,
-        "all thetas, carry": max(1, scales, (work.size + 1) // 2),
+        "all thetas, carry": 1 if work.many_loci else max(1, scales, (work.size + 1) // 2),
         "heights for thetas, carry": scales,
     }
     taxa = work.spec.taxa
@@ -150,7 +152,7 @@ def _on_heights_and_thetas(work: Workload) -> dict[str, int]:
         counts |= {
             # It is cheap, but its steps are short.
             "hybridization": between(1, 6 * work.crowding, 2 if work.many_loci else 16),
-            "origin, same depths" if taxa.lineage_rates else "origin": 2 * work.size * work.many_loci,
+            "origin, same depths" if taxa.lineage_rates else "origin": work.size * work.many_loci,
         }
     if taxa.lineage_rates:
         counts["retime"] = 1 if work.batched else 2

@@ -19,6 +19,7 @@ from allopp_ppl.trees.anchors import no_anchors, renewed
 from allopp_ppl.trees.species_tree import Topology
 
 LARGE_MATRIX = 64  # rows, from which XLA's own product is much the faster
+FEWEST_GRADIENTS = 20  # of the glides, from which an entry's scale is learned
 SETTLING = 20  # sweeps that step sizes need after the last window
 
 
@@ -60,7 +61,8 @@ def initial(model: Model, like: Blocks, suspicion: Array, neighbour: Array) -> t
         gradient=jnp.zeros((rows, shared)),
         values=jnp.zeros((rows, entries)),
         in_use=jnp.zeros((rows, entries), bool),
-        glide_gradient=jnp.zeros((rows, entries)),
+        glide_products=jnp.zeros((entries, entries)),
+        glide_counts=jnp.zeros(entries),
         diagonal=jnp.zeros((3, len(like.diagonal))),
         gene=jnp.zeros((2, loci, classes)),
         crowding=jnp.zeros(entries),
@@ -90,11 +92,12 @@ def extent(sweep: Array, rows: int) -> tuple[Array, Array]:
     return end - start, -(-(end - start) // rows)
 
 
-def observe(window: Window, sweep: Array, visit: Visit, values: Array, in_use: Array, glide_gradient: Array) -> Window:
+def observe(window: Window, sweep: Array, visit: Visit, values: Array, in_use: Array, glide_gradients: Array) -> Window:
     row = (sweep - _bounds(sweep)[0]) // extent(sweep, len(window.values))[1]
     position, gradient = jax.tree.map(jnp.nan_to_num, (visit.position, visit.gradient))
     member = visit.gene_class[:, :, None] == jnp.arange(window.gene.shape[2])[None, None, :]
     gene = jnp.stack([member.sum(1, dtype=float), jnp.where(member, gradient.gene[:, :, None] ** 2, 0.0).sum(1)])
+    of_glides = jnp.where(jnp.isfinite(glide_gradients) & in_use[None, :], glide_gradients, 0.0)
 
     def stored(rows: Array, value: Array) -> Array:
         return jax.lax.dynamic_update_index_in_dim(rows, value, row, 0)
@@ -104,7 +107,8 @@ def observe(window: Window, sweep: Array, visit: Visit, values: Array, in_use: A
         gradient=stored(window.gradient, gradient.dense),
         values=stored(window.values, values),
         in_use=stored(window.in_use, in_use),
-        glide_gradient=stored(window.glide_gradient, jnp.nan_to_num(glide_gradient)),
+        glide_products=window.glide_products + _product(of_glides.T, of_glides),
+        glide_counts=window.glide_counts + (of_glides != 0).sum(0),
         diagonal=window.diagonal + jnp.stack([position.diagonal, position.diagonal**2, gradient.diagonal**2]),
         gene=window.gene + gene,
         crowding=window.crowding + visit.crowding,
@@ -157,6 +161,21 @@ def _dense_metric(position: Array, gradient: Array, valid: Array, count: Array, 
     return jnp.where(jnp.isfinite(factor).all(), factor, jnp.diag(scale))
 
 
+def _glide_metric(window: Window, previous: Array) -> Array:
+    """A root of the inverse of the gradients' covariance, which is the mean curvature. A glide holds the waits fixed, so its
+    target is much narrower than the draws are."""
+    counts = window.glide_counts
+    squares = jnp.diag(window.glide_products)
+    known = (counts >= FEWEST_GRADIENTS) & (squares > 1e-14)
+    scale = jnp.where(known, jnp.sqrt(counts / squares), jnp.sqrt((previous**2).sum(1)))
+    correlation = window.glide_products / jnp.sqrt(squares[:, None] * squares[None, :])
+    # Shrinkage makes the flattest directions seem steeper, which only shortens the steps along them.
+    shrinkage = len(previous) / (len(previous) + 2 * counts.max())
+    is_pair = known[:, None] & known[None, :] & ~np.eye(len(scale), dtype=bool)
+    _, inverse = _square_roots(jnp.where(is_pair, (1 - shrinkage) * correlation, jnp.eye(len(scale))))
+    return jnp.where(jnp.isfinite(inverse).all(), scale[:, None] * inverse, jnp.diag(scale))
+
+
 def _slowness(centred: Array, stride: Array) -> Array:
     """Autocorrelation times, summed over the first lags."""
     lags = 20
@@ -167,10 +186,10 @@ def _slowness(centred: Array, stride: Array) -> Array:
     return stride * jnp.maximum(1 + 2 * products.sum(0) / ((centred**2).sum(0) + 1e-30), 1.0)
 
 
-def _shares(tally: Tally) -> Array:
-    """A move that is hardly ever accepted gives up most of its turns, but never all."""
+def _shares(tally: Tally, previous: Array) -> Array:
+    """A move that is hardly ever accepted gives up most of its turns, but never all. Its few tries alone do not win them back."""
     useful = np.array([move.useful_acceptance for move in MOVES.values()])
-    return jnp.clip((tally.accepted + 0.3) / (tally.tried + 0.3) / useful, 0.1, 1.0)
+    return jnp.clip((tally.accepted + 0.3 * previous) / (tally.tried + 0.3) / useful, 0.1, 1.0)
 
 
 def _slopes(driver: Array, centred: Array, count: Array) -> Float[Array, "entry entry"]:
@@ -211,12 +230,10 @@ def estimate(
         metric=Metric(dense, diagonal, gene, window.crowding / sweeps),
         ridges=ridges,
         slowness=_slowness(centred, stride),
-        share=_shares(tally),
+        share=_shares(tally, tuning.share),
     )
     if "glide" in model.plan.moves:
-        relative = window.position[:, :entries]
-        factor = _dense_metric(relative, window.glide_gradient, window.in_use, count, tuning.glide_factor)
-        tuning = tuning._replace(glide_factor=factor)
+        tuning = tuning._replace(glide_factor=_glide_metric(window, tuning.glide_factor))
     if model.plan.anchored:
         tuning = tuning._replace(anchors=renewed(model.spec.taxa, topology, tuning.anchors))
     return tuning

@@ -18,7 +18,7 @@ from allopp_ppl.trees.species_tree import free_values, spread
 
 # What each chain goes on adapting by itself.
 NUDGED = ("log_step_size", "log_glide_step", "log_shift", "strayed")
-STORED = ("position", "gradient", "values", "in_use", "glide_gradient")
+STORED = ("position", "gradient", "values", "in_use")
 
 
 def copies(chain: Chain, count: int) -> list[Chain]:

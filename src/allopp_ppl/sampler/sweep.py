@@ -81,7 +81,7 @@ def sweep(chain: Chain, model: Model, loci: Loci, schedule: Schedule, warmup: Ar
             chain.visit,
             relative_values(taxa, chain.state),
             in_use(taxa, chain.state),
-            chain.glide_gradient,
+            chain.glide_gradients,
         )
         tuning = chain.tuning
         topology = chain.state.topology

@@ -48,10 +48,9 @@ class Outcome(NamedTuple):
 
 def _decided(before: Outcome, uniform: Array, proposal: Levelled, terms: Terms, log_hastings: Array) -> Outcome:
     is_real = proposal.tree.size > 0
+    is_possible = (log_hastings > -jnp.inf) & is_real & ~metropolis.is_ruled_out(terms.values())
     change = add(terms[name] - before.terms[name] for name in sorted(terms))
-    accepted, tally = metropolis.decide(
-        uniform, jnp.where((log_hastings > -jnp.inf) & is_real, change, -jnp.inf), log_hastings
-    )
+    accepted, tally = metropolis.decide(uniform, jnp.where(is_possible, change, -jnp.inf), log_hastings)
     tally = jax.tree.map(jnp.add, before.tally, tally._replace(tried=is_real.sum(dtype=float)))
     return Outcome(*select(accepted, (proposal, terms), (before.walker, before.terms)), tally)
 

@@ -21,7 +21,7 @@ from allopp_ppl.moves.responses.carry import carry, waits_of
 from allopp_ppl.moves.state import State, Tally, evaluate, log_density
 
 FARTHEST = 2.2  # in standard deviations; a longer trajectory turns back
-ACCEPTANCE = 0.85  # a step tuned where the valley is wide must still serve where it is narrow
+ACCEPTANCE = 0.8  # a step tuned where the valley is wide must still serve where it is narrow
 
 
 def glide(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
@@ -71,7 +71,8 @@ def glide(turn: Turn, _: tuple, chain: Chain) -> tuple[Chain, Tally]:
     end = leapfrog(turn, state, start, log_density_at, whiten, step_size, steps)
     nudged = nudge(tuning.log_glide_step, chain.window.trajectories, end.acceptance - ACCEPTANCE)
     tuning = tuning._replace(log_glide_step=jnp.where(turn.adapting, nudged, tuning.log_glide_step))
-    return chain._replace(state=end.state, tuning=tuning, glide_gradient=end.gradient), end.tally
+    gradients = jnp.concatenate([jnp.stack([end.start_gradient, end.gradient]), chain.glide_gradients[:-2]])
+    return chain._replace(state=end.state, tuning=tuning, glide_gradients=gradients), end.tally
 
 
 MOVES = [Move("glide", Part(glide, Input.HISTORY | Input.LOCUS_PARAMETERS | Input.GENE_TREES))]

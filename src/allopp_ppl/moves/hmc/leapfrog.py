@@ -21,6 +21,7 @@ class Trajectory(NamedTuple):
     state: State
     position: Any
     gradient: Any
+    start_gradient: Any
     acceptance: Float[Array, ""]
     tally: Tally
 
@@ -74,4 +75,5 @@ def leapfrog(
     kinetic = energy(momentum) - energy(final_momentum)
     accepted, tally = metropolis.decide(uniform[1], change, kinetic)
     acceptance = jnp.nan_to_num(jnp.exp(jnp.minimum(change + kinetic, 0.0)))
-    return Trajectory(*select(accepted, (reached, end, gradient), (state, start, start_gradient)), acceptance, tally)
+    stands = select(accepted, (reached, end, gradient), (state, start, start_gradient))
+    return Trajectory(*stands, start_gradient, acceptance, tally)

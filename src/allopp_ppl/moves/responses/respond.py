@@ -20,6 +20,7 @@ from allopp_ppl.trees.arrays import once, select
 from allopp_ppl.trees.gene_tree import GeneTree
 
 SHIFT_ACCEPTANCE = 0.33  # near the best for a two-humped step in one dimension
+RECOVERABLE = 2.5  # in log density: about the most that the gene trees gain by a jump
 
 
 def _if(condition: Any, compute: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
@@ -70,6 +71,13 @@ def respond(turn: Turn, state: State, proposal: Proposal) -> tuple[State, Tally]
         term.name: _term_at(turn, term, point, state.terms[term.name]) for term in model.terms if not term.by_locus
     }
     shared_change = jnp.where(proposal.log_hastings > -jnp.inf, log_ratios(above, state.terms)[0], -jnp.inf)
+
+    # Delayed acceptance (Christen & Fox 2005): the part of their ratio that the loci could hardly make up for is decided at once.
+    if not model.plan.batched:
+        so_far = shared_change + proposal.log_hastings
+        is_screened = turn.holds(lambda move: move.screened) & jnp.isfinite(so_far)
+        excess = jnp.where(is_screened, so_far - jnp.clip(so_far, -RECOVERABLE, RECOVERABLE), 0.0)
+        shared_change = jnp.where(jnp.log(uniforms(fold(turn.key, -1))) < excess, shared_change - excess, -jnp.inf)
 
     # The gene trees respond to one that is still possible.
     def attempt() -> tuple[GeneTree, Terms, Array]:

@@ -101,4 +101,4 @@ def rearrangement(name: str, edit: Part, response: Part, **upkeep: bool) -> Move
 def jump(name: str, edit: Part, response: Part, spares: bool = False) -> Move:
     """A change in the number of hybridizations. It is seldom accepted, yet nothing else does its job, so it never gives up its turns."""
     move = rearrangement(name, edit, response, spares=spares, refits_rates=True)
-    return replace(move, useful_acceptance=Move.useful_acceptance)
+    return replace(move, useful_acceptance=Move.useful_acceptance, screened=True)

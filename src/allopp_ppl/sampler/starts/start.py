@@ -20,7 +20,7 @@ from allopp_ppl.model.flows import flow_number_prior
 from allopp_ppl.model.joint import Model, traced
 from allopp_ppl.model.network_counts import number_prior
 from allopp_ppl.moves.catalogue import MOVES
-from allopp_ppl.moves.chain import Chain, Visit
+from allopp_ppl.moves.chain import GLIDE_ENDS, Chain, Visit
 from allopp_ppl.moves.chance import fold, uniforms
 from allopp_ppl.moves.entries import POWER_OF_SCALE, site_of_entry
 from allopp_ppl.moves.hmc.coordinates import to_coordinates
@@ -248,5 +248,5 @@ def begin(model: Model, loci: Loci, start: Start) -> Chain:
         *adaptation.initial(model, blocks, *start.suspects),
         tally,
         visit,
-        0 * visit.crowding,
+        jnp.zeros((GLIDE_ENDS, len(visit.crowding))),
     )
