@@ -40,6 +40,8 @@ CASES = {  # minutes, flags
     "field_rates": (5, "--outgroup o --substitution hky+g4"),
     "field_plastid": (10, "--plastid plastid"),
     "lygodium_consensus": (25, ""),
+    "young_tetraploid": (30, "--alleles"),
+    "two_hexaploids": (10, ""),
 }
 
 

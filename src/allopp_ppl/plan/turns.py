@@ -53,6 +53,11 @@ class Workload:
         return 2 if self.spec.taxa.tips > thresholds.LARGE_FAMILY else 1
 
     @property
+    def is_resolved(self) -> bool:
+        """Whether the sequences leave so little of the gene trees open that more SPRs gain nothing."""
+        return self.many_loci and self.patterns >= thresholds.MANY_PATTERNS
+
+    @property
     def crowding(self) -> float:
         """HMC is enough for the heights and θ until this nears 1, and many coalescences to a branch hem them in."""
         return self.loci * self.sequences / self.spec.taxa.tips / thresholds.CROWDED
@@ -68,14 +73,13 @@ def effort_for(work: Workload) -> Effort:
     cuts = max(2, round(work.sequences / 5), round(8 / work.loci))
     # Only the first cut of a turn prunes the whole tree, so there are more of them in fewer turns.
     if work.cuts_by_path:
-        is_resolved = work.many_loci and work.patterns >= thresholds.MANY_PATTERNS
-        cuts = 3 * cuts // (2 if is_resolved else 1)
+        cuts = 3 * cuts // (2 if work.is_resolved else 1)
     cuts *= 1 + work.batched  # a batch has half the turns, too
     return Effort(cuts, 6 * work.breadth, 12, work.mean_sequences / work.spec.taxa.tips)
 
 
 def _on_gene_trees(work: Workload) -> dict[str, int]:
-    turns = work.breadth * (1 if work.cuts_by_path or work.batched else 2)
+    turns = (1 if work.is_resolved else work.breadth) * (1 if work.cuts_by_path or work.batched else 2)
     exchanges = turns * (work.breadth if work.loci <= thresholds.FEW_LOCI else 1)
     exchanges //= 2 if work.sequences <= thresholds.SMALL_TREE else 1
     counts = {"recoalesce": turns, "exchange": max(exchanges, work.batched)}
