@@ -156,7 +156,7 @@ def _on_heights_and_thetas(work: Workload) -> dict[str, int]:
         counts |= {
             # It is cheap, but its steps are short.
             "hybridization": between(1, 6 * work.crowding, 2 if work.many_loci else 16),
-            "origin, same depths" if taxa.lineage_rates else "origin": work.size * work.many_loci,
+            "origin, same depths" if taxa.lineage_rates else "origin": 2 * work.size * work.many_loci,
         }
     if taxa.lineage_rates:
         counts["retime"] = 1 if work.batched else 2

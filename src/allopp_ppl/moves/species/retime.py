@@ -33,6 +33,7 @@ BATCHED_STEPS = 12  # in all, since on a GPU a step on the prior costs nearly as
 OF_THE_SPREAD = 0.1
 OF_THE_ROOT = 0.2
 OF_A_CLADE = 0.4  # these scale all that lies below a height with it, since a short branch ties its two ends
+ROOT_FOLLOWS = 0.8  # of its slides
 STEP_RANGE = 20  # steps in log height come in sizes down to this fraction of the rates' spread
 SLIDE_RANGE = 20  # and so do a turn's slides of the root, since gene trees that part elsewhere allow only short ones
 
@@ -64,7 +65,7 @@ def _propose(turn: Turn, _: tuple, chain: Chain) -> Proposal:
     is_free = in_use & ~_bounds_a_flow(model, chain.state) if model.spec.flows else in_use
     below = _heights_below(topology) & is_free[None, :]
     left, right = (jnp.arange(taxa.lineages) == slots.of_node[child] for child in topology.children[-1])
-    reach = 2 * SLIDE_RANGE ** -uniforms(fold(turn.key, -1))
+    reach = 4 * SLIDE_RANGE ** -uniforms(fold(turn.key, -1))
 
     def durations(sites: Sites) -> Float[Array, " lineage"]:
         height = node_heights(taxa, topology, sites)
@@ -95,11 +96,16 @@ def _propose(turn: Turn, _: tuple, chain: Chain) -> Proposal:
         lengths = (left | right) * sites["lineage_rate"] * duration
         tilt = jnp.exp(left * is_slide * size * reach * sites["lineage_sd"])
         sliding = jnp.where(left | right, tilt * lengths.sum() / (tilt * lengths).sum(), 1.0)
+
+        # Mostly the root's height goes along, so that one of the two keeps its rate.
+        keeps_rate = jnp.where(uniform[2] < 0.5, left, right) & (uniform[3] < ROOT_FOLLOWS) & is_free[0]
+        rise = (keeps_rate * duration * (sliding - 1)).sum()
+        moved["node_height"] += rise * (jnp.arange(taxa.inner_heights) == 0)
         speeding = once(sliding * duration / durations(moved))
         moved["lineage_rate"] = sites["lineage_rate"] * speeding
 
         new_prior = jnp.where((speeding > 0).all(), model.log_prior(topology, start | moved), -jnp.inf)
-        log_jacobian = of_heights.sum() + of_spread + jnp.log(jnp.abs(speeding)).sum()
+        log_jacobian = of_heights.sum() + of_spread + (jnp.log(jnp.abs(speeding)) + keeps_rate * jnp.log(sliding)).sum()
         accepted, _tally = metropolis.decide(uniform[4], new_prior - log_prior, log_jacobian)
         return select(accepted, (moved, new_prior), carry)
 
