@@ -15,12 +15,12 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
-from data_sets import STORED, made
+from data_sets import HARD, STORED, made
 from genus import clades
 from processes import ALLOPP, measure
 
 DESIGNS = {
-    "hard": "genus.py 8,3,1 {out} --loci 50 --sites 200 500 --theta 0.012 --missing 0.2",
+    "hard": HARD,
     # Much incomplete sorting and unequal rates, either of which could pass for a flow.
     "uneven": "field.py eight {out} --loci 20 --sites 500 500 --theta 0.008 --lineage-rates 0.2",
 }

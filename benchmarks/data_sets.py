@@ -36,6 +36,7 @@ DIPLOIDS = [
 MORE_DIPLOIDS = [[0.008, "o", "g"], [0.006, "d", "h"], [0.005, "e", "i"], [0.004, "b", "j"]]
 YOUNG = [*DIPLOIDS, *MORE_DIPLOIDS, [0.0005, "a", "b", "z"]]
 TWICE = [*DIPLOIDS, [0.007, "a", "c", "t"], [0.004, "t", "d", "x"], [0.0015, "t", "d", "y"]]
+HARD = "genus.py 8,3,1 {out} --loci 50 --sites 200 500 --theta 0.012 --missing 0.2"
 RECIPES = {
     **{
         name: f"field.py {json.dumps(events, separators=(',', ':'))} {{out}} --lineage-rates 0.1 --gamma 1 {flags}"
@@ -45,6 +46,7 @@ RECIPES = {
         ]
     },
     **{name: f"field.py eight {{out}} --loci 30 {flags}" for name, flags in FIELD.items()},
+    **{f"hard{seed}": f"{HARD} --seed {seed}" for seed in (1, 2, 3)},
     "genus40": "genus.py 30,8,2 {out} --loci 350 --missing 0.15 --same-subgenome 0.02 --other-species 0.002 --paralogue 0.005",
     "wheat_consensus": "collapse.py {data}/wheat {out}",
     "lygodium_consensus": "collapse.py {data}/lygodium {out} --loci 50",

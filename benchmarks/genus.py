@@ -30,6 +30,7 @@ CASES = {  # minutes, flags
     "two_origins": (5, "--hybridizations infer"),
     "silene_hexaploids": (10, "--alleles --ignore-unlisted"),
     "genus20": (10, ""),
+    **dict.fromkeys(["hard1", "hard2", "hard3"], (10, "")),
     "polytomy": (10, ""),
     "lygodium": (20, "--ignore-unlisted"),
     "brachypodium": (4, "--ignore-unlisted --samples {data}/brachypodium-trio.tsv"),
