@@ -70,7 +70,8 @@ def test_scenarios_and_hyperpriors(folder, prior, chances):
     [("beast", [0.371, 0.406, 0.223]), (allopp.Priors(hybridizations=[2, 3, 5]), [0.2, 0.3, 0.5])],
 )
 def test_number_of_hybridizations(priors, chances):
-    result = prior_run(DATA / "B3_3x1", network_prior="events", hybridizations="infer", priors=priors)
+    # Under BEAST's priors the number takes about 70 sweeps for an effective draw.
+    result = prior_run(DATA / "B3_3x1", 6000, network_prior="events", hybridizations="infer", priors=priors)
     np.testing.assert_allclose(result.hybridizations()["prior"], chances, atol=5e-4)
     for number, chance in enumerate(chances, 1):
         assert_mean(result.idata["posterior"]["hybridizations"] == number, chance, f"{number} hybridizations")

@@ -65,6 +65,7 @@ class Case(NamedTuple):
             moves=tuple(name for name in allowed if re.fullmatch(self.moves, name)),
             anchored=True,
             umbrella=spec.number_varies and not self.batched,
+            screens_jumps=not self.batched,
             rates_by_length=len(loci) > 1,
             dense_rates=len(loci) > 1,
             refit_candidates=96,

@@ -47,6 +47,7 @@ class Plan:
     effort: Effort = field(default=Effort(), repr=False)
     anchored: bool = False  # a height or θ keeps its slot when other parts of the topology change
     umbrella: bool = False  # weights on the rarer numbers of hybridizations
+    screens_jumps: bool = False  # by their prior and Hastings ratios, before the gene trees respond
     rates_by_length: bool = False  # HMC takes each clock rate times its gene tree's length
     dense_rates: bool = False  # and gives the rates a dense mass matrix
     refit_candidates: int = 12  # for the new θ of a split or a merge
@@ -143,6 +144,7 @@ def make_plan(
         anchored=spec.taxa.tips >= thresholds.ANCHORED_TIPS
         and not extra_factors,  # which may pick a slot by its number
         umbrella=spec.number_varies and many_loci and not batched,  # the chains of a batch would wait for one another
+        screens_jumps=many_loci and not batched,  # with few loci a response is cheap, and screening only loses jumps
         rates_by_length=many_loci and spec.uses("rate"),
         dense_rates=0 < loci - 1 <= thresholds.DENSE_RATES,
         refit_candidates=96 if many_loci else 12,

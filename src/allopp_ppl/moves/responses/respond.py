@@ -73,7 +73,7 @@ def respond(turn: Turn, state: State, proposal: Proposal) -> tuple[State, Tally]
     shared_change = jnp.where(proposal.log_hastings > -jnp.inf, log_ratios(above, state.terms)[0], -jnp.inf)
 
     # Delayed acceptance (Christen & Fox 2005): the part of their ratio that the loci could hardly make up for is decided at once.
-    if not model.plan.batched:
+    if model.plan.screens_jumps:
         so_far = shared_change + proposal.log_hastings
         is_screened = turn.holds(lambda move: move.screened) & jnp.isfinite(so_far)
         excess = jnp.where(is_screened, so_far - jnp.clip(so_far, -RECOVERABLE, RECOVERABLE), 0.0)
