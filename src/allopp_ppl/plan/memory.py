@@ -9,6 +9,7 @@ from allopp_ppl.spec import ModelSpec
 from allopp_ppl.thresholds import BLOCK, GPU_CHAINS, GPU_PATTERNS, LOOKAHEAD_DRAWS, MANY_CHAINS, superchain_size
 
 COMPILER_BYTES = 1.2e9
+FLOW_COMPILER_BYTES = 0.5e9  # more, for the flows' terms and moves
 RESERVED_BYTES = 2.0e9  # of address space, by the libraries and the threads' stacks and heaps
 RESERVED_A_CORE = 0.4e9
 DRAW_BUDGET = 60e6  # bytes for each chain or superchain, where the target ESS allows
@@ -74,7 +75,8 @@ def bytes_needed(spec: ModelSpec, plan: Plan, settings: Settings) -> float:
     chains = (LOOKAHEAD_DRAWS if plan.runs_ahead else 1) * chain_bytes(spec, plan)
     working = 0 if plan.on_gpu else working_bytes(spec, plan)
     sequences = 2 * packing.chunks * packing.width * (packing.sequences + 8)
-    return COMPILER_BYTES + settings.chain_count * (working + draws + chains) + sequences
+    compiler = COMPILER_BYTES + FLOW_COMPILER_BYTES * (spec.flows > 0)
+    return compiler + settings.chain_count * (working + draws + chains) + sequences
 
 
 def lack_of_memory(spec: ModelSpec, plan: Plan, settings: Settings) -> str | None:
