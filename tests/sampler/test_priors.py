@@ -210,7 +210,7 @@ def test_a_calibration_moves_the_root_as_integration_says():
 @pytest.mark.parametrize("case", NETWORK_PRIORS, ids=lambda case: f"{''.join(case['subgenomes'])}-{case['root']}")
 def test_networks_of_any_ploidy_have_their_enumerated_probabilities(case):
     settings = {"root": case["root"], "hybridizations": "infer", "network_prior": "events"}
-    result = prior_run(data_with(case["subgenomes"]), **settings)
+    result = prior_run(data_with(case["subgenomes"]), 6000, **settings)  # rare counts are skewed until they are large
     drawn, numbers = kinds(result), result.idata["posterior"]["hybridizations"]
     if (listed := sum(case["topologies"].values())) < 0.999:  # only the 40 most probable are listed
         assert_mean(np.isin(drawn, list(case["topologies"])), listed, "all listed topologies")
