@@ -134,6 +134,7 @@ HAS_HASTINGS_TERM = [
     "flow's share",
     "flow's place",
     "flow for branch",
+    "flow between sisters",
     "flow taken or left",
 ]
 # The quick suite leaves these to the long one: all their tests, or only the one without the Hastings term.

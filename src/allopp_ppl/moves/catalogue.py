@@ -1,6 +1,6 @@
 """Every move, by name. To add one, write its file, list it here, and give it turns in `plan/turns.py`."""
 
-from allopp_ppl.moves.flows import birth, exchange, walk, way
+from allopp_ppl.moves.flows import birth, exchange, sisters, walk, way
 from allopp_ppl.moves.genes import flip, recoalesce, stray, stray_clade, stray_depth, stray_outgroup
 from allopp_ppl.moves.hmc import glide, hmc
 from allopp_ppl.moves.phases import rephase
@@ -39,5 +39,6 @@ FILES = (
     walk,
     exchange,
     way,
+    sisters,
 )
 MOVES = {move.name: move for file in FILES for move in file.MOVES}

@@ -201,6 +201,8 @@ def _on_flows(work: Workload) -> dict[str, int]:
         "flows tossed": turns,
         "flow taken or left": 1,
     }
+    if work.spec.infer_flows:
+        counts["flow between sisters"] = max(1, turns // 2)
     return counts | ({"flow or stray": min(turns, 2)} if work.spec.strays else {})
 
 

@@ -83,6 +83,15 @@ def parents(tree: GeneTree) -> Int[Array, " node"]:
     return once(jnp.maximum(jnp.where(is_child, node[n:, None], 0).max(0), node).astype(int))
 
 
+def ancestors_at(tree: GeneTree, height: Array) -> Int[Array, " sequence"]:
+    """For each sequence, the node at the foot of the branch that its ancestors are on at this height."""
+    parent = parents(tree)
+    leap = jnp.where(tree.node_height[parent] < height, parent, jnp.arange(len(parent)))
+    for _ in range(tree.capacity.bit_length()):
+        leap = once(leap[leap])
+    return leap[: tree.capacity]
+
+
 def nesting(tree: GeneTree) -> Bool[Array, "coalescence coalescence"]:
     """Entry [i, j] says that coalescence j is i or lies above it."""
     return ancestry(parents(tree)[tree.capacity :] - tree.capacity)

@@ -15,9 +15,9 @@ from allopp_ppl.moves.proposal import Proposal, unchanged
 from allopp_ppl.moves.responses.respond import METROPOLIS_HASTINGS
 from allopp_ppl.moves.responses.still import STILL
 from allopp_ppl.moves.state import State
-from allopp_ppl.trees.arrays import ancestry, choose, first, put, select
+from allopp_ppl.trees.arrays import choose, first, put, select
 from allopp_ppl.trees.flows import Passes, flows_taken, lineages_at, passes_of, routed, source_of, ways_of
-from allopp_ppl.trees.gene_tree import GeneTree, parents, representatives
+from allopp_ppl.trees.gene_tree import GeneTree, ancestors_at, representatives
 from allopp_ppl.trees.segments import Segments, locate
 from allopp_ppl.trees.species_tree import Sites
 
@@ -101,13 +101,11 @@ def _tossed(
     segments: Segments, passes: Passes, tree: GeneTree, uniform: Array
 ) -> tuple[Int[Array, " sequence"], Array]:
     """The flows taken after a toss for each lineage that reaches one, and the log Hastings ratio."""
-    node = jnp.arange(2 * tree.capacity - 1)
-    above = ancestry(parents(tree))[: tree.capacity]
     coins = uniform.reshape(len(passes.slot), -1) < 0.5
     tip = source_of(tree)
     taken = jnp.zeros_like(tip)
     for flow, coin in enumerate(coins):
-        lineage = jnp.where(above & (tree.node_height < passes.height[flow])[None, :], node[None, :], 0).max(1)
+        lineage = ancestors_at(tree, passes.height[flow])
         takes = (
             coin[lineage] & segments.on_path[tip, passes.receiver[flow]] & passes.is_present[flow] & tree.real_sequence
         )
