@@ -27,12 +27,14 @@ USEFUL_ACCEPTANCE = 0.1
 def _flip(
     spec: ModelSpec, who: Array, topology: Topology, tree: GeneTree, individual: Array, species: Array, uniform: Array
 ) -> Array:
-    # Only a polyploid's sequences flip, and only those that are not strays.
+    # The choice is among a polyploid's sequences that are not strays. `host` is the species on whose tip a sequence lies.
     taxa = spec.taxa
     tip_of = tree.tip_of
-    base = jnp.asarray(taxa.first_tip)[species]
-    subgenomes = jnp.asarray(taxa.subgenomes)[species]
-    polyploid = (subgenomes > 1) & tree.real_sequence & at_home(taxa, species, tip_of)
+    host = jnp.asarray(taxa.species_of_tip)[jnp.minimum(tip_of, taxa.tips - 1)] if spec.strays else species
+    base = jnp.asarray(taxa.first_tip)[host]
+    subgenomes = jnp.asarray(taxa.subgenomes)[host]
+    is_at_home = at_home(taxa, species, tip_of)
+    polyploid = (subgenomes > 1) & tree.real_sequence & is_at_home
     same = individual[:, None] == individual[None, :]
     tips_of = np.eye(len(taxa.subgenomes), dtype=bool)[:, taxa.species_of_tip]
 
@@ -50,6 +52,12 @@ def _flip(
     one = choose(uniform[0], among)
     chosen = jnp.where((who == INDIVIDUAL) | (who == ALLELE), same[one] & polyploid, among)
 
+    # Their close relative may have become a stray from one of them, to suit a wrong phase. It would hold the clade there.
+    if spec.strays:
+        is_guest = tree.real_sequence & ~is_at_home & (True if tree.route is None else tree.route == 0)
+        has_chosen_host = (chosen[None, :] & (host[:, None] == species[None, :])).any(1)
+        chosen |= is_guest & has_chosen_host & ((who == GENE_CLADE) | (who == SPECIES_CLADE))
+
     # Two subgenomes of one species are picked. Every other swaps those of its own that are nearest to them.
     a = index_below(uniform[2], subgenomes)
     b = other_index_below(uniform[3], subgenomes, a)
@@ -62,8 +70,8 @@ def _flip(
             for end in (x[one], y[one])
         )
         x = to_x.argmin(1)
-        y = jnp.where(tip[None, :] == x[:, None], taxa.nodes, to_y).argmin(1)[species]
-        x = x[species]
+        y = jnp.where(tip[None, :] == x[:, None], taxa.nodes, to_y).argmin(1)[host]
+        x = x[host]
     flipped = jnp.where(chosen, jnp.where(tip_of == x, y, jnp.where(tip_of == y, x, tip_of)), tip_of)
     if not spec.alleles:
         return flipped
