@@ -1,7 +1,9 @@
 """The cores and the memory that this process was given, which on a cluster or in a container are less than the machine has."""
 
+import ctypes
 import math
 import os
+import platform
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -45,3 +47,9 @@ def address_space() -> float:
     """The bytes that `ulimit -v` allows. It counts what threads and libraries reserve and never use."""
     limit = psutil.Process().rlimit(psutil.RLIMIT_AS)[0] if hasattr(psutil, "RLIMIT_AS") else -1
     return limit if limit > 0 else math.inf
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what XLA's compiler has freed, in heaps that the large arrays of draws cannot use."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

@@ -19,6 +19,7 @@ from allopp_ppl.claims.histories import Histories, Statements
 from allopp_ppl.claims.precision import Verdict
 from allopp_ppl.configuration.choice import model_in_words
 from allopp_ppl.errors import FileInUse, InputError
+from allopp_ppl.machine import return_freed_memory
 from allopp_ppl.moves.catalogue import MOVES
 from allopp_ppl.plan.memory import draw_capacity, lack_of_memory
 from allopp_ppl.runs import convergence, scouting, storage
@@ -89,6 +90,7 @@ class Driver:
         progress.say(f"Model: {model_in_words(self.identity['settings'])}. Seed {seed}.")
         progress.say("Compiling the sampler (this is cached for data of the same shape) ...")
         self.chains = engine.start_prepared(seed, engine.chains)
+        return_freed_memory()
         if record:
             self.chains = resumed_chains(engine, self.chains, record, arrays, str(folder.parent))
             resumed_draws(self.draws, spec.taxa, record["format"])
