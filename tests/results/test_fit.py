@@ -62,7 +62,7 @@ def test_a_few_loci_among_hundreds_do_not_widen_a_spread_but_many_do(odd_loci, t
     [
         ("two_origins", {}, "--hybridizations infer"),
         ("outside", {"root": "diploids"}, "--root free"),
-        ("trio_allele", {"strays": "off"}, "--strays on"),
+        ("trio_allele", {"strays": "off", "gene_flow": "off"}, "--strays on"),  # a flow could explain them too
     ],
 )
 def test_a_model_that_forbids_the_truth_is_a_misfit(name, settings, flag):

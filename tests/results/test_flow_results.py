@@ -15,6 +15,7 @@ from allopp_ppl.claims.flows import NamedFlow, either_holds, pictures
 from allopp_ppl.claims.hypotheses import parse_hypothesis
 from allopp_ppl.configuration.specification import StatedPriors, choose_spec
 from allopp_ppl.results.posterior import Posterior
+from allopp_ppl.results.words.flows import flows
 from allopp_ppl.runs.convergence import verdicts
 from allopp_ppl.settings import Settings
 from allopp_ppl.trees.taxa import Taxa
@@ -65,6 +66,12 @@ def test_a_flow_is_named_with_its_share_and_its_loci(sure):
 def test_a_doubtful_direction_is_told_once():
     said = repr(with_flows(0.5, 0.5))
     assert said.count("the other has p = 0.50") == said.count("From ") == 1
+
+
+def test_a_flow_within_a_polyploid_is_between_its_subgenomes(sure):
+    summary = sure.to_dict()
+    said = " ".join(flows(summary | {"flows": [summary["flows"][0] | {"from": ["z"], "to": ["z"]}]}))
+    assert said.startswith("Between two subgenomes of z, p = 1.00") and "homoeologues" in said
 
 
 def test_an_unlikely_flow_is_listed_and_not_told():

@@ -108,4 +108,4 @@ def lineage_in_words(names: Sequence[str]) -> str:
 
 def flow_in_words(ends: Sequence[Sequence[str]]) -> str:
     donor, receiver = map(lineage_in_words, ends)
-    return f"from {donor} to {receiver}"
+    return f"between two subgenomes of {donor}" if donor == receiver else f"from {donor} to {receiver}"

@@ -21,7 +21,9 @@ def flows(summary: dict[str, Any]) -> list[str]:
         low, high = row["hpd95"]
         said = f"{flow_in_words(ends)}, p = {row['probability']:.2f}: {row['share']:.0%} of the genes (95% HPD {low:.0%} to {high:.0%})."
         lines.append(said[0].upper() + said[1:])
-        if polyploids := [name for name in (*row["from"], *row["to"]) if name not in summary["diploids"]]:
+        if row["from"] == row["to"]:
+            lines.append("  It may be an exchange between homoeologues, or alleles that were taken for homoeologues.")
+        elif polyploids := [name for name in (*row["from"], *row["to"]) if name not in summary["diploids"]]:
             lines.append(f"  {listing(polyploids)} stands for one subgenome, or for the unsampled parent that gave it.")
         if row["other_parent"]:
             hybrid, *parents = (lineage_in_words(row[key]) for key in ("to", "from", "other_parent"))
