@@ -21,7 +21,7 @@ def test_an_earlier_hybridization_can_be_calibrated_and_a_users_sites_are_kept()
         numpyro.deterministic("twice", 2 * numpyro.sample("locus", dist.Normal(1.0, 0.5)))
 
     data = allopp.simulate(WHEAT, loci=2, seed=1).data
-    draws = allopp.run(data, priors=allopp.Priors(extra=extra), draws=500, seed=1).idata["posterior"]
+    draws = allopp.run(data, priors=allopp.Priors(extra=extra), draws=2000, seed=1).idata["posterior"]
     assert float(draws["earlier_origin_height"].median()) == pytest.approx(0.008, rel=0.01)
     assert_mean(draws["locus_"], 1.0)
     np.testing.assert_allclose(draws["twice"], 2 * draws["locus_"])
