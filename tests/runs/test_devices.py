@@ -3,6 +3,7 @@
 import os
 import socket
 import subprocess
+from functools import partial
 
 import jax
 import numpy as np
@@ -40,9 +41,7 @@ def test_the_whole_sweep_lowers_for_cuda(x64, settings):
     model = choose_model(data, Settings(**settings), allopp.Priors()).with_plan(data, device="gpu", many_loci=True)
     model = model.planned(anchored=True, moves=(*model.plan.moves, *model.with_plan(data).plan.moves))
     loci = model.plan.pack(data)
-    shapes = jax.eval_shape(
-        lambda start: begin(model, loci, start), draw_start(np.random.default_rng(1), model, data, loci)
-    )
+    shapes = jax.eval_shape(partial(begin, model), loci, draw_start(np.random.default_rng(1), model, data, loci))
     chains = stacked([jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)] * 2)
     arguments = chains, loci, schedule_of(model.plan), *[np.zeros((), int)] * 3
     with naming_an_h100():
