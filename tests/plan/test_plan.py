@@ -24,7 +24,7 @@ def every_schedule():
     ):
         taxa = Taxa((*[1] * tips, 2, widest), 3, True, is_full)
         spec = ModelSpec(taxa, "events", True, (LocusModel(),) * loci, 0, alleles=True, strays=True)
-        spec = replace(spec, flows=3 * is_full, mosaics=tips * is_full)
+        spec = replace(spec, flows=3 * is_full, infer_flows=is_full, mosaics=tips * is_full)
         yield turns_for(Workload(spec, sequences, sequences, 100, loci >= 20, by_path, True))
 
 
