@@ -1,7 +1,7 @@
 """Every move, by name. To add one, write its file, list it here, and give it turns in `plan/turns.py`."""
 
 from allopp_ppl.moves.flows import birth, exchange, sisters, walk, way
-from allopp_ppl.moves.genes import flip, recoalesce, stray, stray_clade, stray_depth, stray_outgroup
+from allopp_ppl.moves.genes import flip, recoalesce, stray, stray_clade, stray_depth, stray_outgroup, stray_regraft
 from allopp_ppl.moves.hmc import glide, hmc
 from allopp_ppl.moves.phases import rephase
 from allopp_ppl.moves.species import (
@@ -23,6 +23,7 @@ FILES = (
     flip,
     stray,
     stray_clade,
+    stray_regraft,
     stray_outgroup,
     shift,
     rescale,

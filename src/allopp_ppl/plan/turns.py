@@ -123,7 +123,7 @@ def _on_strays(work: Workload) -> dict[str, int]:
         "stray, redraw": 1,
         "stray clade": clades,
         "stray clade, carry": clades,
-        "stray clade, redraw": int(work.sequences > spec.taxa.tips),  # its clade needs several individuals, or alleles
+        "stray clade, redraw": 1,
         "stray depth": 2,
     }
     if spec.uses("rate") and not spec.uses("clock_sd") and work.plain_priors:
