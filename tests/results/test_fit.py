@@ -27,21 +27,33 @@ def test_a_misfit_stands_beside_converged_with_the_flags_to_try(demo, tmp_path):
     assert page.index("does NOT fit") < page.index("The answer")
 
 
-def test_noise_in_the_replicates_does_not_pass_for_a_misfit():
-    """Data that fit have half the replicates' variance here, which 50 pairs of replicates tell only roughly."""
-    rng, shape, trials, axes = np.random.default_rng(1), (2, 4, 4), 600, ("replicate", "statistic", "species", "other")
+def made_up_misfits(rng, pairs, species, share, shift=0.0):
+    """Data that fit have this share of the replicates' variance. One statistic is shifted by so many of their deviations."""
+    shape, axes = (1, species, species), ("replicate", "statistic", "species", "other")
+    by_draw = rng.normal(0, ((1 - share) / 2) ** 0.5, (pairs, *shape))
+    by_chance = rng.normal(0, ((1 + share) / 2) ** 0.5, (2 * pairs, *shape))
+    replicated = np.exp(by_draw.repeat(2, 0) + by_chance)
+    observed = rng.normal(0, share**0.5, shape)
+    observed[0, 0, 1] += shift * share**0.5
+    observed = np.broadcast_to(np.exp(observed), replicated.shape)
+    check = xr.Dataset(
+        {"observed": (axes, observed), "replicated": (axes, replicated)}, {"statistic": ["mean distance"]}
+    )
+    return misfits(SimpleNamespace(groups={"network_check": check}, species=range(species)))
 
-    def is_called_a_misfit():
-        by_draw, by_chance = rng.normal(0, 0.25**0.5, (50, *shape)), rng.normal(0, 0.75**0.5, (100, *shape))
-        replicated = np.exp(by_draw.repeat(2, 0) + by_chance)
-        observed = np.broadcast_to(np.exp(rng.normal(0, 0.5**0.5, shape)), replicated.shape)
-        check = xr.Dataset(
-            {"observed": (axes, observed), "replicated": (axes, replicated)},
-            {"statistic": ["mean distance", "least distance"]},
-        )
-        return bool(misfits(SimpleNamespace(groups={"network_check": check}, species="abyz")))
 
-    assert sum(is_called_a_misfit() for _ in range(trials)) < stats.binom.isf(1e-3, trials, LEVEL)
+@pytest.mark.parametrize(("pairs", "species"), [(50, 6), (20, 12)])
+def test_noise_in_the_replicates_does_not_pass_for_a_misfit(pairs, species):
+    """Among many statistics, few replicates make some variances look far too small."""
+    rng, trials = np.random.default_rng(1), 600
+    false_alarms = sum(bool(made_up_misfits(rng, pairs, species, 0.5)) for _ in range(trials))
+    assert false_alarms < stats.binom.isf(1e-3, trials, LEVEL)
+
+
+def test_a_misfit_is_found_although_the_fit_has_absorbed_part_of_it():
+    rng = np.random.default_rng(1)
+    found = [[0, 1] in [row["species"] for row in made_up_misfits(rng, 50, 6, 0.2, shift=7)] for _ in range(100)]
+    assert np.mean(found) > 0.75  # it is 3.1 of the replicates' deviations, under the 3.2 that 36 statistics need
 
 
 @pytest.mark.parametrize(("odd_loci", "trimmed", "is_misfit"), [(2, 0, True), (2, TRIMMED, False), (15, TRIMMED, True)])

@@ -3,15 +3,14 @@
 from typing import Any
 
 import numpy as np
-from scipy.stats import norm
+from scipy.special import softmax
 from scipy.stats import t as student
 
 from allopp_ppl.results.posterior import Posterior
 from allopp_ppl.thresholds import SCREENING_LOCI
 
 LEVEL = 0.05  # the chance of any false misfit among all pooled statistics
-LEAST_VARIANCE = 0.15  # as a share of the replicates'; its estimate is too noisy to go lower
-VARIANCES = 33  # quantiles of that estimate's error, over which a p-value is averaged
+SHARES = np.linspace(0.15, 1, 35)  # of the replicates' variance, that data which fit may have; alike a priori
 
 # Smaller departures, in logs, change no conclusion.
 LEAST_DISTANCE = 0.08
@@ -55,19 +54,22 @@ def predictive_checks(posterior: Posterior) -> list[dict[str, Any]]:
     return rows
 
 
-def _variances_if_fitting(excess: np.ndarray, statistics: np.ndarray) -> np.ndarray:
+def _variances_if_fitting(excess: np.ndarray, statistics: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Replicates vary by chance and with the draw, but the real data have drawn the fit towards themselves: their variance
     about the replicates' mean is the first part less the second. Two replicates of one draw tell those parts apart, but
-    only roughly, so the result has equally likely values along its first axis. The spreads are hardly fitted, and keep the
-    whole variance."""
+    only roughly. So the result has possible values along its first axis, and their posterior probabilities in a one-way
+    analysis of variance. The spreads are hardly fitted, and keep the whole variance."""
     one = excess[::2] - excess.mean(0)
     other = excess[1::2] - excess.mean(0)
-    whole = excess.var(0)
-    by_pair = (one - other) ** 2 - (one**2 + other**2) / 2
-    deviates = norm.ppf((np.arange(VARIANCES) + 0.5) / VARIANCES)[:, None, None, None]
-    likely = by_pair.mean(0) + deviates * by_pair.std(0) / np.sqrt(len(by_pair))
+    pairs = len(one)
+    share = SHARES[:, None, None, None]
+    between_over_within = (3 - share) / (1 + share)
+    within, between = ((one - other) ** 2 / 2).sum(0), ((one + other) ** 2 / 2).sum(0)  # sums of squares
+    by_chance = (within + between / between_over_within) / (2 * pairs - 1)
+    log_likelihood = -(pairs - 1) / 2 * np.log(between_over_within) - (pairs - 0.5) * np.log(by_chance)
+    whole = by_chance * (1 + between_over_within) / 2
     is_spread = np.char.startswith(statistics.astype(str), "spread")[:, None, None]
-    return np.where(is_spread, whole, np.clip(likely, LEAST_VARIANCE * whole, whole))
+    return np.where(is_spread, excess.var(0), share * whole), softmax(log_likelihood, 0)
 
 
 def misfits(posterior: Posterior) -> list[dict[str, Any]]:
@@ -79,10 +81,11 @@ def misfits(posterior: Posterior) -> list[dict[str, Any]]:
         excess = np.log(observed / replicated)
         mean = excess.mean(0)
         count = len(excess)
-        errors = np.sqrt(_variances_if_fitting(excess, group["statistic"].values) + excess.var(0) / count * 2)
+        variances, weights = _variances_if_fitting(excess, group["statistic"].values)
+        errors = np.sqrt(variances + excess.var(0) / count * 2)
         scores = np.nan_to_num(mean / errors, posinf=0, neginf=0)
-    chance = 2 * student.sf(np.abs(scores), max(count - 1, 1)).mean(0)
-    score = np.median(scores, 0)
+    chance = 2 * (weights * student.sf(np.abs(scores), max(count - 1, 1))).sum(0)
+    score = (weights * scores).sum(0)
     rows = []
     for statistic, one, other in np.argwhere(chance < LEVEL / max(np.isfinite(mean).sum(), 1)):
         name = str(group["statistic"].values[statistic])
