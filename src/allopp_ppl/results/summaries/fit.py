@@ -64,7 +64,8 @@ def _variances_if_fitting(excess: np.ndarray, statistics: np.ndarray) -> tuple[n
     pairs = len(one)
     share = SHARES[:, None, None, None]
     between_over_within = (3 - share) / (1 + share)
-    within, between = ((one - other) ** 2 / 2).sum(0), ((one + other) ** 2 / 2).sum(0)  # sums of squares
+    within = ((one - other) ** 2 / 2).sum(0)  # sums of squares
+    between = ((one + other) ** 2 / 2).sum(0)
     by_chance = (within + between / between_over_within) / (2 * pairs - 1)
     log_likelihood = -(pairs - 1) / 2 * np.log(between_over_within) - (pairs - 0.5) * np.log(by_chance)
     whole = by_chance * (1 + between_over_within) / 2
