@@ -63,6 +63,7 @@ def _variances_if_fitting(excess: np.ndarray, statistics: np.ndarray) -> tuple[n
     other = excess[1::2] - excess.mean(0)
     pairs = len(one)
     share = SHARES[:, None, None, None]
+    # With variances c by chance and d with the draw, share = (c - d) / (c + d), and the mean squares are c + 2d and c.
     between_over_within = (3 - share) / (1 + share)
     within = ((one - other) ** 2 / 2).sum(0)  # sums of squares
     between = ((one + other) ** 2 / 2).sum(0)
