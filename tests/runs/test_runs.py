@@ -74,7 +74,8 @@ def test_a_killed_run_resumes_to_exactly_the_same_draws(tmp_path, kills, warmup,
 @pytest.mark.long
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_the_results_so_far(tmp_path, number):
-    command = [*ALLOPP, "run", DEMO, "--out", tmp_path, "--draws", "100000"]
+    # The demo meets the default target within seconds, and a converged run gives no advice on going on.
+    command = [*ALLOPP, "run", DEMO, "--out", tmp_path, "--target-ess", "100000"]
     process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
     wait_for(has_swept(tmp_path, 1), process)
     assert main(["run", str(DEMO), "--out", str(tmp_path), "--resume"]) == 2, "two runs shared a folder"
